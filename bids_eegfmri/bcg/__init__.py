@@ -1,0 +1,1 @@
+"""Pulse and movement artifact removal."""

@@ -1,0 +1,1 @@
+"""All BIDS reading, pairing and writing."""

@@ -1,0 +1,1 @@
+"""Electrodes from the anatomical MRI."""

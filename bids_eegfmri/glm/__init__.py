@@ -1,0 +1,1 @@
+"""EEG-informed fMRI models."""

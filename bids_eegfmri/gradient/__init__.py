@@ -1,0 +1,1 @@
+"""Volume timing and gradient artifact removal."""

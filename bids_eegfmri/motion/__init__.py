@@ -1,0 +1,1 @@
+"""fMRI motion correction."""

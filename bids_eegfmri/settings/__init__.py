@@ -1,0 +1,1 @@
+"""Frozen settings, one section per step and one definition per option."""

@@ -1,0 +1,13 @@
+"""Settings of heartbeat timing."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bids_eegfmri.settings.option import option
+
+
+@dataclass(frozen=True)
+class HeartbeatSettings:
+    """Heartbeats"""
+
+    beat_source: Literal["auto", "ecg", "eeg"] = option("auto", "Where heartbeats are found.")

@@ -1,0 +1,1 @@
+"""Nipype graphs and the steps that their nodes run."""
