@@ -35,12 +35,24 @@ class ArraySource:
 
 
 @dataclass(frozen=True)
+class Bundle:
+    """Electrodes along one line of a dual-array cap, whose wires run together.
+
+    ``names`` go front to back (longitudinal) or left to right (transverse).
+    """
+
+    label: str
+    direction: Literal["longitudinal", "transverse"]
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Channels:
     """Names and roles in the source's order.
 
     ``bad`` maps a name to its reason. ``positions_m`` is (channels, 3) with x right, y to the nose
     and z up, NaN where unknown. ``clip_uv`` is (channels, 2), the lowest and highest value that
-    the file can hold, where it says so. ``bundles`` maps a name to its dual-array wire bundles.
+    the file can hold, where it says so. ``bundles`` are a dual-array cap's, in table order.
     """
 
     names: tuple[str, ...]
@@ -48,7 +60,7 @@ class Channels:
     bad: dict[str, str] = field(default_factory=dict)
     positions_m: np.ndarray | None = None
     clip_uv: np.ndarray | None = None
-    bundles: dict[str, tuple[str, ...]] | None = None
+    bundles: tuple[Bundle, ...] | None = None
 
     def picks(self, *roles: Role, good_only: bool = False) -> list[int]:
         return [
