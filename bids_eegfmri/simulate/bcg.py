@@ -24,14 +24,14 @@ _THRUSTS = np.array(
 )  # fmt: skip
 # Resonances (lowest Hz, highest Hz, damping ratio) of nodding, of tilting and of four lead modes.
 _MODES = np.array(
-    [[3.0, 4.4, 0.2], [7.0, 10.0, 0.14], [4, 7, 0.2], [6, 10, 0.15], [9, 14, 0.12], [13, 20, 0.1]]
+    [[2.7, 4.2, 0.17], [7.0, 11.0, 0.12], [4, 7, 0.2], [6, 10, 0.15], [9, 14, 0.12], [13, 20, 0.1]]
 )
-_NOD_RAD_S, _TILT_RAD_S = 4.1e-3, 1.9e-3
-_LEADS_UV = np.array([7.0, 4.0, 2.5, 1.5])
+_NOD_RAD_S, _TILT_RAD_S = 3.6e-3, 1.6e-3
+_LEADS_UV = np.array([6.0, 4.0, 3.5, 3.0])
 _ARTERIES = unit([[-1, 0.3, 0], [1, 0.3, 0], [-0.5, -1, 0], [0.5, -1, 0], [0, 1, 0.3]])
 _SCALP_UV, _HALL_UV = 22.0, np.array([14.0, 5.0])
 # From beat to beat: each thrust's size against its own and against the main one's, and its time.
-_OWN_SD, _STRAY_SD, _TIME_SD_S = 0.12, 0.06, 0.003
+_OWN_SD, _STRAY_SD, _TIME_SD_S = 0.18, 0.13, 0.004
 
 
 class Bcg:
@@ -70,7 +70,7 @@ class Bcg:
     def _person_thrusts(self, rng: np.random.Generator, mode: int) -> np.ndarray:
         shape = _THRUSTS * rng.normal(1, [0.1, 0.1, 0.3], _THRUSTS.shape).clip(0.3)
         shape[:, 0] += rng.normal(0, 0.012) * (mode > 0)
-        shape[:, 1] *= 1 if mode == 0 else 0.7
+        shape[:, 1] *= 1 if mode == 0 else 0.55
         times_s = np.arange(-0.3, 1.0, 1 / self._sfreq)
         force = np.zeros(len(times_s))
         add_bumps(force, times_s, *shape.T)

@@ -25,15 +25,16 @@ def shot_waveforms(scenario: Scenario, times_s: np.ndarray) -> tuple[np.ndarray,
     gradients = np.zeros((3, len(times_s)))
 
     def lobe(axis: int, start_s: float, length_s: float, height_mt_m: float) -> None:
-        ramp_s = min(max(abs(height_mt_m) * 1e-3 / _SLEW_T_M_S, 1e-4), length_s / 2)
+        ramp_s = min(max(abs(height_mt_m) * 1e-3 / _SLEW_T_M_S, 1e-4, length_s / 3), length_s / 2)
         part = slice(*np.searchsorted(times_s, [start_s, start_s + length_s]))
         inside_s = np.minimum(times_s[part] - start_s, start_s + length_s - times_s[part])
         gradients[axis, part] += 1e-3 * height_mt_m * np.minimum(inside_s / ramp_s, 1)
 
     # Fat saturation between two spoilers, then the excitation and its rewinder.
-    spoiler_s, saturation_s = rng.uniform(2.2e-3, 3.2e-3), rng.uniform(5e-3, 8e-3)
-    for axis, height in enumerate(rng.uniform(7, 10, 3)):
-        lobe(axis, 0, spoiler_s, -height * rng.uniform(0.6, 1))
+    spoiler_s, saturation_s = rng.uniform(4e-3, 5.5e-3), rng.uniform(3e-3, 5e-3)
+    first = rng.choice([-1, 1]) * rng.uniform(0.7, 1)
+    for axis, height in enumerate(rng.uniform([23, 12, 19], [29, 22, 28])):
+        lobe(axis, 0, spoiler_s, height * first)
         lobe(axis, spoiler_s + saturation_s, spoiler_s, height)
     excite_s = 2 * spoiler_s + saturation_s + 2e-4
     pulse_s = 2.56e-3 * epi.multiband**0.5
@@ -113,7 +114,7 @@ class GradientArtifact:
         by_pose = [(coupling(step) - coupling(-step)) / 2e-4 for step in 1e-4 * np.eye(6)]
         # Each lead's resistance and capacitance delay its channel a little.
         delays_s = rng.normal(0, 8e-6, (len(rest), 1))
-        shakes = wiring.slack(rng, 3) * [25.0, 40.0, 400.0] * scenario.field_t / 3
+        shakes = wiring.slack(rng, 3) * [200.0, 260.0, 400.0] * scenario.field_t / 3
         radio = rng.normal(0, 40, (len(rest), 1))
         # Drying gel changes each channel in its own way.
         ageing = rest * rng.normal(0, 0.5, (len(rest), 1))
@@ -149,5 +150,5 @@ class GradientArtifact:
         slow = np.array([np.interp(times_s, knots_s, row) for row in slow], dtype=np.float32)
         changes = (slow[3:, None] * waves[_COILS]).reshape(21, -1)
         waves[_COILS] *= 1 + slow[:3]
-        waves[_SHAKES] *= 1 + 20 * slow[:3]  # resonances feel the warming far more than currents do
+        waves[_SHAKES] *= 1 + 5 * slow[:3]  # resonances feel the warming far more than currents do
         return self._mixing @ np.vstack([waves, changes])

@@ -56,7 +56,7 @@ def plan_beats(scenario: Scenario, breathing: Breathing) -> Beats:
     noise = rng.standard_normal((2, len(rows)))
     delays_s = (scenario.bcg_delay_s or delay_s) + 0.04 * (rr_s - mean_s) + 0.002 * noise[0]
     # A longer filling time gives a stronger beat.
-    strength = (rr_s / mean_s) ** 0.6 * np.exp(0.1 * breaths + 0.05 * tone + 0.05 * noise[1])
+    strength = (rr_s / mean_s) ** 0.6 * np.exp(0.2 * breaths + 0.07 * tone + 0.09 * noise[1])
     pulse_s = r_peak_s + delays_s + 0.04 * early
     return Beats(r_peak_s, pulse_s, rr_s, early > 0, strength * (1 - 0.2 * early), breaths)
 
@@ -75,7 +75,7 @@ _VENTRICULAR = np.array([[0, 0.024, 1.2], [0.065, 0.028, -0.7], [0.28, 0.06, -0.
 # Blood that is ejected across the static field, and its later surges, at 3 T.
 _FLOW = np.array(
     [
-        [0.1, 0.022, -0.45], [0.185, 0.022, 1.45], [0.245, 0.018, 1.05], [0.305, 0.018, 0.8],
+        [0.1, 0.022, -0.45], [0.185, 0.022, 1.7], [0.245, 0.018, 1.2], [0.305, 0.018, 0.9],
         [0.45, 0.05, -0.65], [0.7, 0.09, 0.45],
     ]
 )  # fmt: skip
@@ -107,7 +107,7 @@ class Ecg:
             heights = shape[:, 2] * (1 + 0.1 * beats.breath[chosen, None])
             add_bumps(trace, times_s, centres_s, shape[:, 1], heights)
         centres_s = beats.r_peak_s[:, None] + self._flow[:, 0] * beats.systole[:, None]
-        heights = self._flow[:, 2] * self._flow_gains * beats.strength[:, None]
+        heights = self._flow[:, 2] * self._flow_gains * beats.strength[:, None] ** 0.4
         add_bumps(trace, times_s, centres_s, self._flow[:, 1], heights)
         usual, loose = self._noise.read(start, stop)
         off = np.clip((times_s - self.fails_at_s) / 0.5, 0, 1)

@@ -2,12 +2,20 @@
 
 import numpy as np
 
-from bids_eegfmri.simulate.randomness import BAND_LIMIT, ColouredNoise, Wander, add_bumps, stream
+from bids_eegfmri.simulate.randomness import (
+    BAND_LIMIT,
+    ColouredNoise,
+    Wander,
+    add_at,
+    add_bumps,
+    stream,
+)
 from bids_eegfmri.simulate.scenario import Scenario
 from bids_eegfmri.simulate.trajectory import Trajectory, rotation_matrix
 from bids_eegfmri.simulate.wiring import Wiring
 
-_TREMOR_RAD_S = 2e-4
+_TREMOR_RAD_S = 3e-4
+_FAST_MUSCLE_UV = 2.0
 _LEAD_LAGS_S = (0.02, 0.05, 0.09)
 
 
@@ -103,3 +111,38 @@ class Noise:
             )
             add_bumps(out[self._bad_row], times_s, *self._pops)
         return out
+
+
+class FastNoise:
+    """At the full rate: the converter's noise, and the muscle activity above the truth's band.
+
+    Without the latter the gradient artifact would stand alone there, which it never does.
+    """
+
+    _BLOCK = 8192
+    _SOURCES = 12
+
+    def __init__(self, scenario: Scenario, wiring: Wiring, truth_sfreq: float):
+        amplifier, self._seed = scenario.hardware, scenario.seed
+        self._converter_uv = amplifier.noise_uv * 0.5**0.5
+        self._muscle = None
+        rng = stream(scenario.seed, "fast muscle")
+        patterns = wiring.on_scalp(rng.standard_normal((len(wiring.cap.sites), self._SOURCES)))
+        self._mixing = (_FAST_MUSCLE_UV * patterns / np.sqrt(2 * self._SOURCES)).astype(np.float32)
+
+        def spectrum(hz: np.ndarray) -> np.ndarray:
+            lowpass = np.hypot(1, (hz / amplifier.lowpass_hz) ** amplifier.lowpass_order)
+            return (hz >= BAND_LIMIT * truth_sfreq) / hz / lowpass
+
+        if scenario.rate_hz > truth_sfreq:
+            self._muscle = ColouredNoise(
+                self._seed, "fast", self._SOURCES, scenario.rate_hz, spectrum
+            )
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        out = np.zeros((len(self._mixing), stop - start), dtype=np.float32)
+        for index in range(start // self._BLOCK, (stop - 1) // self._BLOCK + 1):
+            rng = stream(self._seed, "converter", index)
+            noise = rng.standard_normal((len(out), self._BLOCK), dtype=np.float32)
+            add_at(out, self._converter_uv * noise, index * self._BLOCK - start)
+        return out if self._muscle is None else out + self._mixing @ self._muscle.read(start, stop)

@@ -21,6 +21,10 @@ _PATIENT = Scenario(
     anatomy="T1w",
 )
 PRESETS = {
+    "small": Preset(
+        "one person who lies still for a minute; 32 channels and BOLD",
+        (Scenario(spikes_per_minute=8),),
+    ),
     "demo": Preset(
         "two people with spikes, head movement and a T1w that shows the cap; one wears loops",
         (_PATIENT, replace(_PATIENT, loops=4, clock_ppm=18, bold_lag_s=3, ectopic_fraction=0.02)),
@@ -51,6 +55,8 @@ PRESETS = {
                 head_steps=1,
                 spikes_per_minute=6,
                 file_format="eeglab",
+                anatomy="T1w",
+                electrode_style="pedestal",
             ),
         ),
     ),

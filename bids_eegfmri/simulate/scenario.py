@@ -118,7 +118,7 @@ class Scenario:
     loops: int = 0
     bad_channel: Literal["none", "noisy", "flat"] = "none"
     line_hz: float = 50.0
-    pump_uv: float = 3.0
+    pump_uv: float = 5.0
 
     epi: Epi = field(default_factory=Epi)
     markers: Literal["volume", "slice", "faulty", "none"] = "volume"
@@ -139,12 +139,12 @@ class Scenario:
     spikes_per_minute: float = 0.0
     spike_uv: float = 120.0
     bold_lag_s: float = 0.0
-    bold_percent: float = 3.0
+    bold_percent: float = 2.0
 
     file_format: Literal["brainvision", "edf", "eeglab"] = "brainvision"
     bold: bool = True
     anatomy: Literal["none", "T1w", "T2w"] = "none"
-    electrode_style: Literal["none", "pedestal", "gel"] = "pedestal"
+    electrode_style: Literal["none", "pedestal", "gel"] = "gel"
 
     def __post_init__(self) -> None:
         _check_fields(self, signed=("clock_ppm", "bold_lag_s", "bold_percent"))
@@ -160,6 +160,11 @@ class Scenario:
             self.heart_bpm is None or 30 <= self.heart_bpm <= 180,
             f"heart_bpm is {self.heart_bpm}",
             "Give 30 to 180.",
+        )
+        _require(
+            self.file_format != "edf" or self.duration_s % 1 == self.rate_hz % 1 == 0,
+            "EDF records hold whole seconds of whole samples",
+            "Give a whole duration and rate, or another format.",
         )
         _require(self.loops <= 8, f"The cap has no room for {self.loops} loops", "Give up to 8.")
 

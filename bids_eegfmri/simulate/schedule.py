@@ -8,7 +8,7 @@ from bids_eegfmri.common.events import Event
 from bids_eegfmri.simulate.randomness import stream
 from bids_eegfmri.simulate.scenario import Scenario
 
-SCAN_MARKER = "Response/R128"
+SCAN_MARKERS = {"brainamp": "Response/R128", "egi": "TREV"}
 SYNC_MARKER = "SyncStatus/Sync On"
 
 
@@ -60,8 +60,8 @@ def scanner_markers(scenario: Scenario, volumes: Volumes) -> list[Event]:
         times[late] += rng.uniform(0.002, 0.02, count)
         extra = [times[bounced] + 0.004, times[stray] - rng.uniform(0.2, 0.8, count) * epi.tr_s]
         times = np.sort(np.concatenate([np.delete(times, lost), *extra]))
-    samples = np.ceil(times * scenario.rate_hz)
-    markers = [Event(float(sample / scenario.rate_hz), 0.0, SCAN_MARKER) for sample in samples]
+    samples, label = np.ceil(times * scenario.rate_hz), SCAN_MARKERS[scenario.amplifier]
+    markers = [Event(float(sample / scenario.rate_hz), 0.0, label) for sample in samples]
     if scenario.amplifier == "brainamp" and scenario.clock_ppm == 0:
         markers += [
             Event(float(t), 0.0, SYNC_MARKER) for t in np.arange(1, scenario.duration_s - 1, 2)

@@ -15,7 +15,7 @@ from bids_eegfmri.simulate.brain import Brain, plan_spikes, plan_stimuli
 from bids_eegfmri.simulate.cap import HEAD_RADIUS_M, Cap, standard_cap
 from bids_eegfmri.simulate.gradient import GradientArtifact
 from bids_eegfmri.simulate.heart import Ecg, plan_beats
-from bids_eegfmri.simulate.interference import Movement, Noise, Pump
+from bids_eegfmri.simulate.interference import FastNoise, Movement, Noise, Pump
 from bids_eegfmri.simulate.randomness import add_at, stream
 from bids_eegfmri.simulate.scenario import COMPONENTS, Scenario
 from bids_eegfmri.simulate.schedule import plan_volumes, scanner_markers
@@ -27,7 +27,6 @@ STIMULUS_MARKER = "Stimulus/S  1"
 _TRUTH_HZ = 500.0
 _REACH = 14
 _BLOCK_S = 16.0
-_CONVERTER_BLOCK = 8192
 
 
 def _interpolator(factor: int) -> np.ndarray:
@@ -43,7 +42,7 @@ class Simulation:
     """Any stretch of the recording, or of its components, in float32 microvolts.
 
     Parts are built when first read, so the gradient artifact alone costs nothing else. All but
-    the gradient artifact and the converter's noise is made at ``truth_sfreq``, about 500 Hz.
+    the gradient artifact and the fast noise is made at ``truth_sfreq``, about 500 Hz.
     """
 
     def __init__(self, scenario: Scenario, cap: Cap | None = None):
@@ -115,6 +114,10 @@ class Simulation:
     def noise(self) -> Noise:
         return Noise(self.scenario, self.wiring, self._bad_row, self.truth_sfreq)
 
+    @cached_property
+    def _fast_noise(self) -> FastNoise:
+        return FastNoise(self.scenario, self.wiring, self.truth_sfreq)
+
     def _chosen(self, names: str | Sequence[str], allowed: tuple[str, ...]) -> list[str]:
         wanted = {names} if isinstance(names, str) else set(names)
         if unknown := sorted(wanted - set(allowed)):
@@ -153,7 +156,7 @@ class Simulation:
             if "gradient" in chosen:
                 part += self.gradient.read(first, last)
             if "noise" in chosen:
-                self._add_converter_noise(part, first)
+                part += self._fast_noise.read(first, last)
         return self._silence_flat(out)
 
     def _add_interpolated(self, part: np.ndarray, names: list[str], start: int) -> None:
@@ -162,13 +165,6 @@ class Simulation:
         for row, slow in zip(part, self.truth(names, first - _REACH, last + _REACH), strict=True):
             neighbours = np.ascontiguousarray(sliding_window_view(slow, len(weights)))
             add_at(row, (neighbours @ weights).ravel(), first * self._factor - start)
-
-    def _add_converter_noise(self, part: np.ndarray, start: int) -> None:
-        size, rms_uv = _CONVERTER_BLOCK, self.scenario.hardware.noise_uv * 0.5**0.5
-        for index in range(start // size, (start + part.shape[1] - 1) // size + 1):
-            rng = stream(self.scenario.seed, "converter", index)
-            noise = rng.standard_normal((self.n_channels, size), dtype=np.float32)
-            add_at(part, rms_uv * noise, index * size - start)
 
     def digitise(self, data: np.ndarray) -> np.ndarray:
         """Round and clip in place, as the amplifier does."""

@@ -123,7 +123,7 @@ def wire(scenario: Scenario, cap: Cap) -> Wiring:
         areas.append(area_m2[None])
         moments.append(np.outer(area_m2, centre_m)[None])
 
-    ecg_area = rng.normal([0.006, 0.003, 0.0], 0.001)
+    ecg_area = rng.normal([0.003, 0.0015, 0.0], 0.0005)
     if scenario.ecg != "none":
         add("ECG", "ecg", ecg_area, np.array([-0.02, -0.08, -0.12]))
     for number, site in enumerate(_LOOP_SITES[: scenario.loops], 1):
