@@ -1,6 +1,7 @@
 """The files of a dataset, paired into the runs that the app works on."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -47,13 +48,18 @@ class EegRun(SourceFile):
 
 @dataclass(frozen=True)
 class Session:
-    """One BIDS session; ``anatomy`` has its T1w, T2w, PDw and UTE images."""
+    """One BIDS session; ``anatomy`` has its T1w, T2w, PDw and UTE images.
+
+    ``other_t1w`` are from the participant's other sessions: fit for registration, but not for
+    finding electrodes. ``bold_runs`` are the selected scans; an EEG run's ``bolds`` may have more.
+    """
 
     subject: str
     session: str | None
     eeg_runs: tuple[EegRun, ...]
     bold_runs: tuple[BoldRun, ...]
     anatomy: tuple[SourceFile, ...]
+    other_t1w: tuple[SourceFile, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,8 @@ class Recording:
 
     ``events`` are all of the source's events, ``markers`` the same grouped as candidates for the
     volume marker. ``breaks_s`` are the times at which the recording resumes after a pause.
+    The last four fields carry what the cleaned files repeat: the rows of channels.tsv and
+    events.tsv, the markers, and the time of the first sample.
     """
 
     source: SignalSource
@@ -90,3 +98,7 @@ class Recording:
     breaks_s: list[float] = field(default_factory=list)
     line_frequency_hz: float | None = None
     physio_ecg: Signal | None = None
+    channel_rows: list[dict[str, str]] = field(default_factory=list)
+    event_rows: list[dict[str, str]] = field(default_factory=list)
+    annotations: list[Event] = field(default_factory=list)
+    start: datetime | None = None

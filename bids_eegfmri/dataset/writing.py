@@ -145,14 +145,17 @@ def sidecar_path(path: Path) -> Path:
     return path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
 
 
+def table_text(columns: Mapping[str, Sequence[Any] | np.ndarray]) -> str:
+    rows = [tuple(columns), *zip(*columns.values(), strict=True)]
+    return "".join("\t".join(map(format_cell, row)) + "\n" for row in rows)
+
+
 def write_table(
     path: Path, columns: Mapping[str, Sequence[Any] | np.ndarray], sidecar: Mapping[str, Any]
 ) -> list[Path]:
     """A TSV and its sidecar; None and NaN become ``n/a``."""
-    path = Path(path)
-    rows = [tuple(columns), *zip(*columns.values(), strict=True)]
-    text = "".join("\t".join(map(format_cell, row)) + "\n" for row in rows)
-    described = write_json(sidecar_path(path), sidecar)
+    text = table_text(columns)
+    described = write_json(sidecar_path(Path(path)), sidecar)
     return [write_text(path, text), described]
 
 
