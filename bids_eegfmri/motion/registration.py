@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.motion.confounds import brain_mask
+from bids_eegfmri.motion.realignment import HEAD_RADIUS_MM
 from bids_eegfmri.motion.rigid import Grid, mean_distance_mm, rigid_matrix, transform_points
 
 MATTES_2003 = (
@@ -83,7 +84,7 @@ def _crown_mm(points_mm: np.ndarray) -> np.ndarray:
 
 
 class _Level:
-    """The two images at one smoothness. ITK is given RAS coordinates, which it takes as they are."""
+    """The two images at one smoothness, in RAS coordinates, which ITK takes as they are."""
 
     def __init__(
         self,
@@ -138,7 +139,7 @@ class _Level:
         method.SetOptimizerAsRegularStepGradientDescent(
             step_mm, step_mm / 50, 150, relaxationFactor=0.7, gradientMagnitudeTolerance=1e-10
         )
-        method.SetOptimizerScales([RADIUS_MM**2] * 3 + [1.0] * 3)
+        method.SetOptimizerScales([HEAD_RADIUS_MM**2] * 3 + [1.0] * 3)
         try:
             method.Execute(self.fixed, self.moving)
         except RuntimeError:
@@ -147,9 +148,6 @@ class _Level:
         matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
         matrix[:3, 3] = transform.TransformPoint((0.0, 0.0, 0.0))
         return matrix
-
-
-RADIUS_MM = 50.0
 
 
 def _itk_image(volume: np.ndarray, grid: Grid, fwhm_mm: float, shrink: bool = False) -> Any:
