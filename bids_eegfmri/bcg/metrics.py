@@ -1,0 +1,156 @@
+"""Figures of merit that need no truth. Each is kept as sums, which add over stretches."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from bids_eegfmri.bcg.epochs import BeatGrid
+from bids_eegfmri.bcg.layout import squared_distances
+from bids_eegfmri.bcg.noise import covariance, load_diagonal
+from bids_eegfmri.bcg.stretch import MIN_BEATS, Stretch
+
+BAND_HZ = ((0.5, 1.5), (38.0, 42.0))
+PROBES = ("spike", "evoked", "alpha")
+_PROBE_S = 1.0
+
+
+def _probe_waveforms(sfreq: float) -> np.ndarray:
+    """A spike with its slow wave, an evoked response and an alpha burst, (3, samples)."""
+    times_s = np.arange(round(_PROBE_S * sfreq)) / sfreq
+
+    def bump(centre_s: float, width_s: float) -> np.ndarray:
+        return np.exp(-0.5 * ((times_s - centre_s) / width_s) ** 2)
+
+    spike = -bump(0.3, 0.012) + 0.45 * bump(0.345, 0.025) - 0.3 * bump(0.5, 0.06)
+    evoked = 0.4 * bump(0.25, 0.018) - 0.8 * bump(0.32, 0.025) + 0.6 * bump(0.48, 0.06)
+    alpha = np.sin(2 * np.pi * 10 * times_s) * np.sin(np.pi * times_s / _PROBE_S) ** 2
+    waveforms = np.array([spike, evoked, alpha])
+    # Without net area, so that keeping the drift is not counted for or against a method.
+    window = np.sin(np.pi * times_s / _PROBE_S) ** 2
+    return waveforms - np.outer(waveforms.sum(axis=1), window / window.sum())
+
+
+def probe_maps(stretch: Stretch, cleaned: np.ndarray) -> np.ndarray:
+    """A map around each good channel: a smooth patch, or else its regression on that channel."""
+    if stretch.positions is None:
+        sample = cleaned[stretch.usable][::4]
+        products = (sample.T @ sample).astype(np.float64)
+        return products / (np.abs(products).max(axis=1, keepdims=True) + 1e-20)
+    known = np.isfinite(stretch.positions[:, 0])
+    places = stretch.positions[known]
+    patches = np.exp(-squared_distances(places, places) / (2 * 0.6**2))
+    if known.all():
+        return patches
+    # Channels without a position follow the others as their EEG does.
+    products = covariance(cleaned[::4])
+    return patches @ np.linalg.solve(
+        load_diagonal(products[known][:, known], 1e-2), products[known]
+    )
+
+
+class Probes:
+    """Known waveforms on known maps, at times unrelated to the beats."""
+
+    def __init__(self, stretch: Stretch, maps: np.ndarray):
+        rng = np.random.default_rng(0)
+        waveforms = _probe_waveforms(stretch.sfreq)
+        self.length = length = waveforms.shape[1]
+        starts = np.arange(0, len(stretch.data) - 1.3 * length, 1.3 * length)
+        starts = (starts + rng.uniform(0, 0.3 * length, len(starts))).astype(int)
+        self.starts = [start for start in starts if stretch.usable[start : start + length].all()]
+        self.signal = np.zeros((len(stretch.data), stretch.n_good), np.float32)
+        for number, start in enumerate(self.starts):
+            scalp = maps[rng.integers(len(maps))] * rng.choice([-1, 1])
+            self.signal[start : start + length] = np.outer(waveforms[number % 3], scalp)
+
+    def sums(self, taken: np.ndarray) -> np.ndarray:
+        """For each kind: its energy, the part of it that was taken, and the energy taken."""
+        sums = np.zeros((3, 3))
+        for number, start in enumerate(self.starts):
+            given, lost = (each[start : start + self.length] for each in (self.signal, taken))
+            sums[number % 3] += np.vdot(given, given), np.vdot(given, lost), np.vdot(lost, lost)
+        return sums
+
+
+class Scores:
+    """Collects the metrics of a run. Signals are the good EEG channels at 1-40 Hz."""
+
+    def __init__(self) -> None:
+        self._sums: dict[str, Any] = defaultdict(float)
+
+    def add_sizes(self, stretch: Stretch, before: np.ndarray, after: np.ndarray) -> None:
+        for name, data in (("before", before), ("after", after), ("removed", before - after)):
+            power = np.einsum("tc,tc->t", data, data)[stretch.usable].sum(dtype=float)
+            self._sums[f"power_{name}"] += np.array([power, stretch.usable.sum() * data.shape[1]])
+
+    def add_harmonics(self, stretch: Stretch, before: np.ndarray, after: np.ndarray) -> None:
+        """INPS (Sun 2009, eq. 6.18), with the heart rate taken anew in each window of 10 s."""
+        size = min(round(10 * stretch.sfreq), len(before))
+        freqs_hz = fft.rfftfreq(size, 1 / stretch.sfreq)
+        taper = np.hanning(size).astype(np.float32)[:, None]
+        for start in range(0, len(before) - size + 1, size):
+            rows = slice(start, start + size)
+            beats = stretch.beats_s * stretch.sfreq
+            beats_s = stretch.beats_s[(beats >= rows.start) & (beats < rows.stop)]
+            if len(beats_s) < MIN_BEATS or stretch.usable[rows].mean() < 0.9:
+                continue
+            rate_hz = 1 / np.median(np.diff(beats_s))
+            bins = np.round(np.arange(rate_hz, 40, rate_hz) / freqs_hz[1]).astype(int)
+            window = taper * stretch.usable[rows, None]
+            spectra = [fft.rfft(data[rows] * window, axis=0)[bins] for data in (before, after)]
+            self._sums["harmonics"] += np.array([np.sum(np.abs(each) ** 2) for each in spectra])
+
+    def add_locked(self, stretch: Stretch, name: str, data: np.ndarray) -> None:
+        """The mean held-out beat's power, less what the EEG adds to a mean of so few."""
+        length = round(0.9 * stretch.rr_s * stretch.sfreq)
+        grid = BeatGrid(stretch.beats_s[stretch.held_out] * stretch.sfreq, length, len(data))
+        whole = grid.cut(stretch.usable.astype(np.float32)).min(axis=(1, 2)) > 0.9
+        epochs = grid.cut(data)[whole]
+        if len(epochs) >= MIN_BEATS:
+            chance = float(np.mean(epochs.var(axis=0, ddof=1))) / len(epochs)
+            locked = float(np.mean(epochs.mean(axis=0) ** 2)) - chance
+            self._sums[f"locked_{name}"] += np.array([locked, 1]) * len(epochs)
+            self._sums[f"chance_{name}"] += np.array([chance, 1]) * len(epochs)
+
+    def add_spikes(
+        self, sfreq: float, spikes_s: np.ndarray, before: np.ndarray, after: np.ndarray
+    ) -> None:
+        """Range over SD in the second around each spike (Klovatch-Podlipsky et al. 2016, eq. 1)."""
+        half = round(0.5 * sfreq)
+        for centre in np.round(spikes_s * sfreq).astype(int):
+            if half <= centre <= len(before) - half:
+                for name, data in (("before", before), ("after", after)):
+                    window = data[centre - half : centre + half]
+                    ratios = np.ptp(window, axis=0) / (window.std(axis=0) + 1e-12)
+                    self._sums[f"spike_{name}"] += np.array([ratios.mean(), 1])
+
+    def add_probes(self, probes: Probes, respond: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._sums["probes"] += probes.sums(respond(probes.signal))
+
+    def _ratio(self, name: str, exponent: float = 1.0) -> float | None:
+        if name not in self._sums or self._sums[name][1] <= 0:
+            return None
+        return round(float(max(self._sums[name][0] / self._sums[name][1], 0) ** exponent), 3)
+
+    def metrics(self) -> dict[str, float | None]:
+        metrics = {
+            "rms_before_uv": self._ratio("power_before", 0.5),
+            "rms_after_uv": self._ratio("power_after", 0.5),
+            "removed_uv": self._ratio("power_removed", 0.5),
+            "inps": self._ratio("harmonics"),
+            "beat_locked_before_uv": self._ratio("locked_before", 0.5),
+            "beat_locked_residual_uv": self._ratio("locked_after", 0.5),
+            "beat_locked_chance_uv": self._ratio("chance_after", 0.5),
+            "spike_snr_before": self._ratio("spike_before"),
+            "spike_snr": self._ratio("spike_after"),
+        }
+        sums = self._sums.get("probes", np.zeros((3, 3)))
+        for name, (energy, shared, taken) in zip(PROBES, sums, strict=True):
+            lost = 2 * shared - taken if name == "alpha" else shared
+            metrics[f"{name}_loss_percent"] = round(100 * lost / energy, 2) if energy else None
+        energy, _, taken = sums.sum(axis=0)
+        metrics["distortion_percent"] = round(100 * np.sqrt(taken / energy), 2) if energy else None
+        return {name: None if value is None else float(value) for name, value in metrics.items()}
