@@ -11,7 +11,6 @@ import numpy as np
 
 from bids_eegfmri.common.events import Event
 from bids_eegfmri.common.signals import Signal
-from bids_eegfmri.dataset.events import MARKER_TYPES
 from bids_eegfmri.dataset.formats.brainvision import NEW_SEGMENT
 from bids_eegfmri.dataset.writing import atomic, one_line
 
@@ -51,10 +50,8 @@ def header_text(path: Path, signal: Signal, units: Sequence[str]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def marker_text(
-    path: Path, signal: Signal, events: Sequence[Event], start: datetime | None, typed: bool
-) -> str:
-    """``typed`` says that the source was BrainVision, whose labels are ``Type/Description``."""
+def marker_text(path: Path, signal: Signal, events: Sequence[Event], start: datetime | None) -> str:
+    """The events' labels are ``Type/Description``; those outside the recording are left out."""
     date = f",{start.year:04}{start:%m%d%H%M%S%f}" if start else ""
     entries = [f"{NEW_SEGMENT},,1,1,0{date}"]
     n_samples = signal.data.shape[1]
@@ -64,11 +61,7 @@ def marker_text(
             continue
         first = min(max(round(event.onset_s * signal.sfreq), 0), n_samples - 1)
         size = max(round(min(end_s, signal.duration_s) * signal.sfreq) - first, 1)
-        kind, slash, text = event.label.partition("/")
-        if not slash or not (typed or kind in (*MARKER_TYPES, NEW_SEGMENT)):
-            # MNE and Analyzer both skip what is under a Bad Interval.
-            kind = "Bad Interval" if event.label.upper().startswith("BAD_") else "Comment"
-            text = event.label
+        kind, _, text = event.label.partition("/")
         entries.append(f"{_field(kind)},{_field(text)},{first + 1},{size},0")
     lines = [
         "Brain Vision Data Exchange Marker File, Version 1.0",

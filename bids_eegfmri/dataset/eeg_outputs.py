@@ -13,7 +13,7 @@ from bids_eegfmri.common.events import Event, Spike
 from bids_eegfmri.common.signals import Role, Signal
 from bids_eegfmri.dataset import brainvision_writing as brainvision
 from bids_eegfmri.dataset.companions import find_companions
-from bids_eegfmri.dataset.events import event_row
+from bids_eegfmri.dataset.events import as_marker, event_row
 from bids_eegfmri.dataset.files import reading
 from bids_eegfmri.dataset.model import EegRun, Recording
 from bids_eegfmri.dataset.sidecars import lookup
@@ -61,10 +61,9 @@ def write_clean_eeg(
     known = set(recording.events)
     spans = [span for span in bad_spans if span not in known]
     columns = _event_columns(recording, spans, signal.sfreq)
-    markers = [*recording.annotations, *spans]
-    typed = run.path.suffix.lower() == ".vhdr"
+    markers = [*recording.annotations, *map(as_marker, spans)]
     editable = {
-        place("eeg.vmrk"): brainvision.marker_text(header, signal, markers, recording.start, typed),
+        place("eeg.vmrk"): brainvision.marker_text(header, signal, markers, recording.start),
         place("events.tsv"): table_text(columns),
     }
     checksums = {path.suffix[1:]: _checksum(text.encode()) for path, text in editable.items()}

@@ -13,7 +13,7 @@ from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.dataset.tables import is_missing, parse_number, read_table
 
 # BrainVision's marker types, which say nothing without their description.
-MARKER_TYPES = ("Stimulus", "Response", "Comment", "Scanner", "SyncStatus", "Bad Interval")
+_MARKER_TYPES = ("Stimulus", "Response", "Comment", "Scanner", "SyncStatus", "Bad Interval")
 _STANDARD_COLUMNS = ("onset", "duration", "trial_type", "value", "sample", "response_time")
 _LABEL_COLUMNS = ("trial_type", "value", "event_type", "type", "label", "description")
 # The sync box reports every 2 s, which is also the commonest TR.
@@ -76,7 +76,7 @@ def _labels(rows: Sequence[dict[str, str]]) -> list[str]:
     for row in rows:
         cells = {key.lower(): cell for key, cell in row.items() if not is_missing(cell)}
         label = next((cells[key] for key in _LABEL_COLUMNS if key in cells), "n/a")
-        if label in MARKER_TYPES and cells.get("value", label) != label:
+        if label in _MARKER_TYPES and cells.get("value", label) != label:
             label = f"{label}/{cells['value']}"
         labels.append(label)
     return labels
@@ -134,6 +134,16 @@ def merge_events(own: Sequence[Event], table: EventTable, sfreq: float) -> Merge
         table.rows + [event_row(event) for event in only_own],
         sorted([*own, *only_listed], key=lambda event: event.onset_s),
     )
+
+
+def as_marker(event: Event) -> Event:
+    """The event with a BrainVision marker's label, ``Type/Description``."""
+    kind, slash, _ = event.label.partition("/")
+    if slash and kind in (*_MARKER_TYPES, "New Segment"):
+        return event
+    # MNE and Analyzer both skip what is under a Bad Interval.
+    kind = "Bad Interval" if re.match("bad[ _]", event.label, re.I) else "Comment"
+    return Event(event.onset_s, event.duration_s, f"{kind}/{event.label}")
 
 
 def event_row(event: Event) -> dict[str, str]:

@@ -12,7 +12,7 @@ from bids_eegfmri.common.scans import BoldTiming
 from bids_eegfmri.dataset.sidecars import comparable
 from bids_eegfmri.dataset.trains import Train
 
-Rule = Literal["pairs", "entities", "times", "runs", "count"]
+Rule = Literal["pairs", "entities", "times", "runs", "related", "count"]
 Span = tuple[float, float]
 A = TypeVar("A")
 B = TypeVar("B")
@@ -215,15 +215,15 @@ def _by_counts(
             if train not in dict(own) and (surplus := _surplus(train, bold.timing)) is not None
         }
 
-    def accept(chosen: Sequence[tuple[tuple[str, Train], str]]) -> None:
+    def accept(chosen: Sequence[tuple[tuple[str, Train], str]], rule: Rule = "count") -> None:
         for place, name in _unique(chosen):
-            result.add(place[0], name, "count")
+            result.add(place[0], name, rule)
             starts[name] = place[1].start_s
             result.scans[place[0]].sort(key=starts.__getitem__)
             for link in [link for link in links if link[0] == place or link[1] == name]:
                 del links[link]
 
-    accept([link for link in links if _related(by_name[link[0][0]], by_name[link[1]])])
+    accept([link for link in links if _related(by_name[link[0][0]], by_name[link[1]])], "related")
     # One protocol has one number of dummy scans: take the surplus that explains most.
     groups = {s: [link for link, surplus in links.items() if surplus == s] for s in _SURPLUS}
     explained = {

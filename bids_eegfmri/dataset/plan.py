@@ -24,6 +24,7 @@ _RULES = {
     "entities": "by its name",
     "times": "by the times in scans.tsv",
     "runs": "as one of the task's runs, which share one EEG file",
+    "related": "because the task names are alike and the numbers of volumes agree",
     "count": "only because the numbers of volumes agree; confirm or correct this with --pairs",
 }
 

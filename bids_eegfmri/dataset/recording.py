@@ -221,6 +221,7 @@ def _assemble(
     record.description = (
         f"EEG was recorded from {channels.roles.count('eeg')} channels at {file.sfreq:g} Hz."
     )
+    native = set(file.events if file.format == "BrainVision" else ())
     return Recording(
         source,
         channels,
@@ -230,7 +231,7 @@ def _assemble(
         file.breaks_s,
         channel_rows=table.rows,
         event_rows=merged.rows,
-        annotations=merged.annotations,
+        annotations=[e if e in native else event_tables.as_marker(e) for e in merged.annotations],
         start=file.start,
     )
 
