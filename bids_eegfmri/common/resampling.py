@@ -20,10 +20,12 @@ _KERNEL = np.sinc(_GRID * (1 + PASSBAND) / 2) * np.i0(
 class Resampler:
     """Resamples a recording of ``n_samples`` piece by piece; pieces join without a seam.
 
-    Output sample 0 lies at input sample 0. The recording is mirrored at both ends.
+    Output sample 0 lies at input sample 0. The recording is mirrored at both ends; without
+    ``mirror``, samples beyond the ends are read like any others.
     """
 
-    def __init__(self, sfreq: float, out_sfreq: float, n_samples: int):
+    def __init__(self, sfreq: float, out_sfreq: float, n_samples: int, *, mirror: bool = True):
+        self._mirror = mirror
         self.n_samples = n_samples
         self.n_out = round(n_samples * out_sfreq / sfreq)
         self.step = sfreq / out_sfreq
@@ -67,7 +69,7 @@ class Resampler:
         return matrix / matrix.sum(axis=0)
 
     def _mirrored(self, read: Callable[[int, int], np.ndarray], low: int, high: int) -> np.ndarray:
-        if low >= 0 and high <= self.n_samples:
+        if not self._mirror or (low >= 0 and high <= self.n_samples):
             return read(low, high)
         cycle = max(2 * self.n_samples - 2, 1)
         index = np.arange(low, high) % cycle

@@ -15,13 +15,15 @@ class Scan:
     """One unbroken stretch of gradient artifact.
 
     The artifact lasts from ``start_s`` to ``stop_s``. ``onsets_s`` are the starts of its repeats,
-    of which the first may begin before ``start_s`` and the last be cut short by ``stop_s``.
+    of which the first may begin before ``start_s`` and the last be cut short by ``stop_s``. A
+    volume's gradients are over ``active_s`` after its onset.
     """
 
     onsets_s: np.ndarray
     period_s: float
     start_s: float
     stop_s: float
+    active_s: float
     slice_period_s: float | None = None
     n_slices: int | None = None
 

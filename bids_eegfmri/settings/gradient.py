@@ -29,3 +29,20 @@ class GradientSettings:
     gradient_method: Literal["auto", "mwats", "mamas", "none"] = option(
         "auto", "How the gradient artifact is removed."
     )
+    mwats_length: int = option(
+        13, "Volumes in mwats' window, counting the one being cleaned.", metavar="N", minimum=2
+    )
+    mwats_window: Literal["centred", "causal", "anti-causal"] = option(
+        "centred", "Where mwats' window lies; a centred one needs an odd length."
+    )
+    mwats_weighting: Literal[
+        "flat", "exponential", "gaussian", "hann", "hamming", "blackman", "flattop"
+    ] = option("flat", "How mwats weights the volumes in its window.")
+    mwats_weights_per: Literal["volume", "sample"] = option(
+        "volume", "Whether mwats' weights change from volume to volume or from sample to sample."
+    )
+    mwats_include_own: bool = option(False, "Let the volume being cleaned into its mwats template.")
+    pump_filter: Literal["none", "bandstop", "notch"] = option(
+        "none",
+        "Remove helium-pump vibration: bandstop takes 40-50 Hz, notch only the lines found.",
+    )

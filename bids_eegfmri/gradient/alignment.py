@@ -1,0 +1,124 @@
+"""Locating repeats of the artifact to a small fraction of a sample."""
+
+import numpy as np
+from scipy import fft
+
+from bids_eegfmri.gradient.trace import Trace, mean_repeat, taper
+
+MATCH = 0.6  # correlation with the template from which an epoch counts as a repeat
+_REACH_S = 0.008
+_LONGEST_LAPSE_S = 20.0
+
+
+class Matcher:
+    """Finds where a template (channels, samples) fits the trace. Positions are in samples."""
+
+    def __init__(self, trace: Trace, template: np.ndarray):
+        self.trace = trace
+        self.length = template.shape[1]
+        self.reach = max(round(_REACH_S * trace.sfreq), 2)
+        self.size = fft.next_fast_len(self.length + 2 * self.reach + 2, real=True)
+        tapered = template * taper(self.length, round(0.004 * trace.sfreq))
+        self.energy = float(np.vdot(tapered, template)) + 1e-20
+        self.spectrum = fft.rfft(tapered, self.size).conj()
+        self.omega = 2 * np.pi * fft.rfftfreq(self.size)
+        # Near the Nyquist frequency a shift is not defined.
+        self.spectrum *= np.clip((np.pi - self.omega) / (0.2 * np.pi), 0, 1).astype(np.float32)
+
+    def locate(self, guess: float) -> tuple[float, float, float]:
+        """The best position near the guess, the correlation there, and the relative energy."""
+        origin, block, cross = self._cross(guess)
+        curve = fft.irfft(cross.sum(axis=0), 2 * self.size)[: 4 * self.reach + 1] * 2
+        left, middle, right = curve[:-2], curve[1:-1], curve[2:]
+        slope = (right - left) / 2
+        shift = np.clip(slope / np.maximum(2 * middle - left - right, 1e-20), -0.5, 0.5)
+        height = middle + slope * shift / 2
+        best = int(np.argmax(height))
+        own = block[:, (best + 1) // 2 :][:, : self.length]
+        energy = float(np.einsum("ct,ct->", own, own))
+        correlation = float(height[best]) / np.sqrt(self.energy * energy + 1e-20)
+        return origin + (best + 1 + float(shift[best])) / 2, correlation, energy / self.energy
+
+    def polish(self, position: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each channel's own estimate of a position that is nearly right, and its weight."""
+        origin, _, cross = self._cross(position)
+        angle = ((self.omega * (position - origin)) % (2 * np.pi)).astype(np.float32)
+        cross *= np.cos(angle) + 1j * np.sin(angle)
+        curvature = np.maximum(cross.real @ self.omega**2, 1e-20)
+        return position - np.clip(cross.imag @ self.omega / curvature, -0.5, 0.5), curvature
+
+    def _cross(self, guess: float) -> tuple[int, np.ndarray, np.ndarray]:
+        origin = round(guess) - self.reach
+        block = self.trace.read(origin, origin + self.size)
+        return origin, block, fft.rfft(block) * self.spectrum
+
+
+def follow(trace: Trace, seed: int, period: float, low: int, high: int) -> np.ndarray:
+    """The chain of repeats that passes through ``seed``, within samples ``low:high``."""
+    length = int(period)
+    matcher = Matcher(trace, trace.read(seed, seed + length))
+    chain = [float(seed)]
+    for step in (period, -period):
+        position, lapse = float(seed), []
+        while low - 0.3 * period <= position + step <= high - 0.7 * period:
+            found, correlation, energy = matcher.locate(position + step)
+            if correlation > MATCH and energy > 0.1:
+                chain += [*lapse, found]
+                position, lapse = found, []
+                continue
+            # Movement and dropouts hide the artifact for a while; plain EEG means it has ended.
+            if 1e-9 < energy < 0.1 or len(lapse) * period > _LONGEST_LAPSE_S * trace.sfreq:
+                break
+            position += step
+            lapse.append(position)
+    return np.sort(chain)
+
+
+def volume_template(trace: Trace, positions: np.ndarray, length: int) -> np.ndarray:
+    """The mean of repeats from all over the scan, without the first and last where possible."""
+    inner = positions[1:-1] if len(positions) > 3 else positions
+    return mean_repeat(trace.read, inner[:: -(-len(inner) // 24)], length)
+
+
+def refine(trace: Trace, positions: np.ndarray, period: float, whole: np.ndarray) -> np.ndarray:
+    """Exact positions. Those not ``whole``, or that match poorly, follow their neighbours."""
+    matcher = Matcher(trace, volume_template(trace, positions[whole], int(period)))
+    index, estimates, weights = [], [], []
+    for number in np.flatnonzero(whole):
+        position, correlation, _ = matcher.locate(positions[number])
+        if correlation > MATCH:
+            estimate, weight = matcher.polish(position)
+            index.append(number)
+            estimates.append(estimate)
+            weights.append(weight)
+    if len(index) < 2:
+        return positions
+    return _steady(np.array(index), np.array(estimates), np.array(weights), len(positions))
+
+
+def _steady(index: np.ndarray, estimates: np.ndarray, weights: np.ndarray, n: int) -> np.ndarray:
+    """A steady clock, plus those departures from it on which the channels agree.
+
+    Head movement and aliasing bias each channel's estimate in its own way; jitter and drift of
+    the clocks move all channels alike.
+    """
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    found = (estimates * weights).sum(axis=1)
+    line = np.polynomial.Polynomial.fit(index, found, 1)
+    departure = found - line(index)
+    phase = 2 * np.pi * line(index)
+    advance = line(1) - line(0)
+    if len(index) >= 30 and abs(advance - round(advance)) * len(index) > 2:
+        # Aliasing biases the estimate by a function of where the samples fall.
+        waves = np.column_stack([f(k * phase) for k in (1, 2, 3) for f in (np.cos, np.sin)])
+        design = np.column_stack([np.ones(len(index)), index - index.mean(), waves])
+        fit = np.linalg.lstsq(design, departure, rcond=1e-6)[0]
+        if (departure - design @ fit).var() < 0.3 * departure.var():
+            line = np.polynomial.Polynomial.fit(index, found - waves @ fit[2:], 1)
+            departure = departure - design @ fit
+    scatter = estimates - found[:, None]
+    scatter -= np.median(scatter, axis=0)
+    doubt = 2 * float(np.mean((weights * scatter**2).sum(axis=1)))
+    departure *= np.maximum(1 - doubt / np.maximum(departure**2, departure.var() + 1e-20), 0)
+    every = np.arange(n)
+    return line(every) + np.interp(every, index, departure)

@@ -1,0 +1,153 @@
+"""The default method: one long template, shrunk to what is proven, and its changes over time."""
+
+import numpy as np
+from scipy import fft
+
+from bids_eegfmri.gradient.job import Job
+from bids_eegfmri.gradient.outliers import power
+from bids_eegfmri.gradient.shrinkage import Shrinker, combine
+from bids_eegfmri.gradient.tracking import track_changes
+
+DESCRIPTION = (
+    "The gradient artifact was removed with a template from all motion-free volumes, shrunk by "
+    "empirical Bayes over frequencies and scalp patterns. Its changes with head position were "
+    "estimated from the artifact above 30 Hz and subtracted at all frequencies."
+)
+_STRICT_LOG_ODDS = 6.0
+_MOST_COURSES = 8
+
+
+def subtract_auto(job: Job, source_sfreq: float, mains_hz: tuple[float, ...]) -> np.ndarray:
+    """Cleans ``job.data`` in place, and returns the mean template."""
+    epochs, steady = job.epochs, job.steady
+    n = int(steady.sum())
+    phase = _phase_regressors((job.scan.onsets_s + job.origin_s) * source_sfreq, n)
+    # A phase that turns slowly could be mistaken for movement; it is left until that is out.
+    turns = np.abs(np.diff(phase[:, :1], axis=0)).sum() > 12
+    early = _regressors(phase if turns else phase[:, :0], steady * 1.0)
+    found, left = _regress(early, steady * 1.0, job.deviations)
+    shrinker = Shrinker(left[steady], epochs.hz)
+    template = shrinker.shrink(job.mean + found[0], n)
+    removed = np.zeros_like(found)
+    for row in range(1, len(found)):
+        removed[row] = _proven(shrinker, found[row], n)
+    if removed.any():
+        epochs.subtract(job.data, combine(early, removed))
+    courses = track_changes(
+        job.data, epochs, template, left[steady], job.scan.slice_period_s, mains_hz
+    )
+    del left
+
+    spectra = epochs.analyse(job.data)
+    weights = _weights(spectra, steady, shrinker, job.eeg)
+    n_eff = float(weights.sum())
+    removed[0] += job.mean
+    spectra += combine(early[:, 1:], removed[1:]) if removed[1:].any() else 0
+    by_phase = _regressors(phase, weights).shape[1]
+    design = _regressors(
+        np.hstack([phase, _main_courses(courses, steady)]), weights, phase.shape[1]
+    )
+    found, left = _regress(design, weights, spectra)
+    del spectra
+    shrinker = Shrinker(left[steady] * _dof_factor(n, design.shape[1]), epochs.hz)
+    template = shrinker.shrink(job.mean + found[0], n_eff)
+    strength = power(template / shrinker.channel_scale[:, None]).sum(axis=0)
+    for row in range(1, len(found)):
+        found[row] = _proven(shrinker, found[row], n_eff)
+        if row >= by_phase:
+            # What goes with a movement but exceeds the artifact is the movement's own signal.
+            size = power(found[row] / shrinker.channel_scale[:, None]).sum(axis=0)
+            found[row][:, size * np.max(design[:, row] ** 2) > 0.1 * strength] = 0
+    found[0] = template
+    model = combine(np.hstack([design, -early]), np.concatenate([found, removed]))
+    _add_slow_changes(model, left, weights, template, shrinker)
+    epochs.subtract(job.data, model)
+    return template
+
+
+def _phase_regressors(onsets: np.ndarray, n_steady: int) -> np.ndarray:
+    """What the amplifier aliased depends on where its samples fall within the artifact."""
+    orders = np.arange(1, min(n_steady // 10 + 1, 5) + 1) if n_steady >= 6 else np.empty(0)
+    angles = 2 * np.pi * np.outer(onsets % 1, orders)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(onsets), -1)
+
+
+def _main_courses(courses: np.ndarray, steady: np.ndarray) -> np.ndarray:
+    """The largest independent time courses of the change, within the range of steady volumes."""
+    known = courses[:, steady]
+    centre = known.mean(axis=1, keepdims=True)
+    axes, sizes, _ = np.linalg.svd(known - centre, full_matrices=False)
+    kept = np.flatnonzero(sizes > 3 * np.sqrt(steady.sum()))[
+        : min(_MOST_COURSES, steady.sum() // 8)
+    ]
+    main = (courses - centre).T @ axes[:, kept] / sizes[kept] * np.sqrt(steady.sum())
+    return np.clip(main, main[steady].min(axis=0), main[steady].max(axis=0))
+
+
+def _regressors(columns: np.ndarray, weights: np.ndarray, n_exact: int | None = None) -> np.ndarray:
+    """A constant and what each column adds to those before, of weighted mean square one."""
+    share = weights / weights.sum()
+    design = np.ones((len(weights), 1))
+    for number, column in enumerate(columns.T):
+        column = column - design @ (design.T @ (share * column))
+        size = np.sqrt(share @ column**2)
+        smallest = 2e-3 if n_exact is None or number < n_exact else 0.1
+        if size > smallest and np.abs(column).max() < 12 * size:
+            design = np.column_stack([design, column / size])
+    return design
+
+
+def _regress(
+    design: np.ndarray, weights: np.ndarray, spectra: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    found = combine(design.T * weights / weights.sum(), spectra)
+    return found, spectra - combine(design, found)
+
+
+def _dof_factor(n: int, n_fitted: int) -> np.float32:
+    return np.float32(np.sqrt(max(n - 1, 1) / max(n - n_fitted, 1)))
+
+
+def _proven(shrinker: Shrinker, spectrum: np.ndarray, n: float) -> np.ndarray:
+    if np.count_nonzero(shrinker.evidence(spectrum, n) > 4) < 3:
+        return np.zeros_like(spectrum)
+    return shrinker.shrink(spectrum, n, _STRICT_LOG_ODDS)
+
+
+def _weights(
+    spectra: np.ndarray, steady: np.ndarray, shrinker: Shrinker, eeg: list[int]
+) -> np.ndarray:
+    """One for ordinary volumes, and less for those with bursts of muscle or other noise."""
+    level = np.array([(power(row[eeg]) / shrinker.variance[eeg]).mean() for row in spectra])
+    return steady / np.maximum(level / (2 * np.median(level[steady]) + 1e-30), 1)
+
+
+def _add_slow_changes(
+    model: np.ndarray,
+    left: np.ndarray,
+    weights: np.ndarray,
+    template: np.ndarray,
+    shrinker: Shrinker,
+) -> None:
+    """Adds what still drifts in the artifact's strong harmonics, such as a warming coil's hum.
+
+    This is a Wiener filter across volumes: a moving average as short as each harmonic needs.
+    """
+    n = len(left)
+    strong = np.flatnonzero((power(template) / shrinker.variance).mean(axis=0) > 10)
+    if n < 16 or not len(strong):
+        return
+    slow = fft.dct(
+        left[:, :, strong] * weights[:, None, None].astype(np.float32), axis=0, norm="ortho"
+    )
+    observed = power(slow)
+    observed /= np.median(observed[n // 2 :], axis=0) / np.log(2) + 1e-20
+    observed = observed.mean(axis=1)
+    gain = np.zeros(observed.shape, dtype=np.float32)
+    low = 1
+    while low < n // 2:
+        high = min(2 * low + 1, n // 2)
+        level = observed[low:high].mean(axis=0) + 1e-20
+        gain[low:high] = np.where(level > 2 + 4 / np.sqrt(high - low), 1 - 1 / level, 0)
+        low = high
+    model[:, :, strong] += fft.idct(slow * gain[:, None], axis=0, norm="ortho")

@@ -1,0 +1,115 @@
+"""The volume and slice periods, read from the artifact's autocorrelation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from bids_eegfmri.common.resampling import resample
+
+_SHORTEST_SLICE_S = 0.02
+_LONGEST_SLICE_S = 0.3
+_SEARCH_HZ = 1000.0
+_UPSAMPLING = 8
+_STAND_IN_S = 1.5
+
+
+@dataclass(frozen=True)
+class Period:
+    """``is_tr`` is False for a group of slices that stands in for a TR that cannot be seen."""
+
+    seconds: float
+    is_tr: bool
+
+
+def same_period(first_s: float, second_s: float) -> bool:
+    """Whether two periods differ by no more than two clocks and a rounded header do."""
+    return abs(first_s - second_s) <= 0.002 + 0.002 * max(first_s, second_s)
+
+
+def find_period(data: np.ndarray, sfreq: float, hints_s: Sequence[float]) -> Period | None:
+    """The TR of a stretch of scanning: the first hint that the signal bears out, else its own.
+
+    The artifact nearly repeats after every slice, and fully only after a volume, provided that
+    the sequence pauses between volumes.
+    """
+    lags_s, deficits = _peaks(data, sfreq)
+    if not len(lags_s) or deficits.min() > 0.5:
+        return None
+    own = _shortest_repeat(lags_s, deficits)
+    inner = deficits[lags_s < 0.9 * lags_s[own]]
+    pauses = len(inner) > 2 and inner.min() > max(0.008, 4 * deficits[own])
+    for hint_s in hints_s:
+        near = int(np.argmin(np.abs(lags_s - hint_s)))
+        if not same_period(lags_s[near], hint_s) or deficits[near] > 0.6:
+            continue
+        # Aliased content repeats only at whole samples, which makes a true TR look worse.
+        samples = lags_s[near] * sfreq
+        may_alias = abs(samples - round(samples)) > 0.02
+        as_good = deficits[near] <= 5 * deficits[own] + 0.004
+        multiple = round(lags_s[own] / hint_s)
+        divides = same_period(multiple * lags_s[near], lags_s[own])
+        if pauses:
+            accepted = divides and (multiple == 1 or may_alias or as_good)
+        else:
+            accepted = as_good or may_alias or divides or lags_s[own] <= _LONGEST_SLICE_S
+        if accepted:
+            return Period(float(lags_s[near]), True)
+    if pauses or (lags_s[own] > _LONGEST_SLICE_S and len(inner) > 2):
+        return Period(float(lags_s[own]), True)
+    target_s = lags_s[own] * max(round(_STAND_IN_S / lags_s[own]), 1)
+    return Period(float(lags_s[np.argmin(np.abs(lags_s - target_s))]), False)
+
+
+def find_slices(template: np.ndarray, sfreq: float, active_s: float) -> tuple[float, int] | None:
+    """The period and number of the slices, or multiband groups, in one volume's artifact."""
+    lags_s, deficits = _peaks(template[:, : round(active_s * sfreq) + 1], sfreq)
+    short = lags_s <= _LONGEST_SLICE_S
+    if not short.any() or deficits[short].min() > 0.5:
+        return None
+    first_s = lags_s[np.argmax(deficits <= deficits[short].min() + 0.25)]
+    period_s = float(lags_s[np.argmin(np.where(lags_s < 1.4 * first_s, deficits, np.inf))])
+    for count in (2, 4, 8):
+        near_s = lags_s[np.argmin(np.abs(lags_s - count * period_s))]
+        if abs(near_s - count * period_s) < 0.002:
+            period_s = float(near_s / count)
+    most = int(template.shape[1] / sfreq / period_s + 0.2)
+    return period_s, max(min(int(np.ceil(active_s / period_s - 0.05)), most), 1)
+
+
+def _peaks(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    """The lags at which the signal resembles itself, and 1 minus the correlation there."""
+    if sfreq > _SEARCH_HZ:
+        data, sfreq = resample(data, sfreq, _SEARCH_HZ), _SEARCH_HZ
+    n = data.shape[1]
+    size = fft.next_fast_len(2 * n, real=True)
+    power = (np.abs(fft.rfft(data.astype(np.float64), size)) ** 2).sum(axis=0)
+    lags = np.arange(int(0.55 * n * _UPSAMPLING)) / _UPSAMPLING
+    if len(lags) < 3:
+        return np.empty(0), np.empty(0)
+    product = fft.irfft(power, size * _UPSAMPLING)[: len(lags)] * _UPSAMPLING
+    energy = np.concatenate([[0], np.cumsum((data.astype(np.float64) ** 2).sum(axis=0))])
+    head = np.interp(n - lags, np.arange(n + 1), energy)
+    tail = energy[-1] - np.interp(lags, np.arange(n + 1), energy)
+    r = product / np.maximum(np.sqrt(head * tail), 0.1 * energy[-1] + 1e-30)
+    highest = ndimage.maximum_filter1d(r, round(_SHORTEST_SLICE_S * sfreq * _UPSAMPLING))
+    at = np.flatnonzero((r == highest) & (r > 0.2) & (lags >= _SHORTEST_SLICE_S * sfreq))
+    at = at[at < len(r) - 1]
+    slope = (r[at + 1] - r[at - 1]) / 2
+    shift = slope / np.maximum(2 * r[at] - r[at - 1] - r[at + 1], 1e-12)
+    return (at + shift) / _UPSAMPLING / sfreq, np.maximum(1 - r[at] - slope * shift / 2, 0)
+
+
+def _shortest_repeat(lags_s: np.ndarray, deficits: np.ndarray) -> int:
+    best = int(np.argmax(deficits <= 1.5 * deficits.min() + 2e-4))
+    for parts in range(min(int(lags_s[best] / _LONGEST_SLICE_S), 40), 1, -1):
+        near = int(np.argmin(np.abs(lags_s - lags_s[best] / parts)))
+        earlier = deficits[:near]
+        if (
+            abs(lags_s[near] - lags_s[best] / parts) < 5e-4
+            and len(earlier) > 2
+            and deficits[near] < 0.35 * np.median(earlier)
+        ):
+            return near
+    return best

@@ -1,0 +1,61 @@
+"""How much artifact is left, judged without the truth."""
+
+import numpy as np
+from scipy import ndimage
+
+from bids_eegfmri.common.events import Event
+from bids_eegfmri.gradient.health import window_spans
+from bids_eegfmri.gradient.job import Job
+from bids_eegfmri.gradient.outliers import power
+
+_HIGHEST_HZ = 100.0
+_MOST_CHANNELS = 24
+_WINDOW_S = 0.1
+_VISIBLE_UV = 30.0
+
+
+def harmonic_excess(job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """The slice harmonics in Hz, and per volume their mean square above the spectrum around."""
+    hz = job.epochs.hz
+    top_hz = min(_HIGHEST_HZ, 0.4 * job.epochs.sfreq)
+    if job.scan.slice_period_s:
+        centres_hz = (
+            np.arange(1, int(top_hz * job.scan.slice_period_s) + 1) / job.scan.slice_period_s
+        )
+    else:
+        strength = power(job.mean[job.eeg]).sum(axis=0) * (hz < top_hz)
+        centres_hz = np.sort(hz[np.argsort(strength)[-5:]])
+    picks = job.eeg[:: -(-len(job.eeg) // _MOST_CHANNELS)]
+    spectrum = power(job.epochs.analyse(job.data[picks])).mean(axis=1) / 2
+    excess = np.zeros((len(spectrum), len(centres_hz)))
+    for column, centre_hz in enumerate(centres_hz):
+        apart = np.abs(hz - centre_hz) / hz[1]
+        own, around = apart < 0.9, (apart > 1.5) & (apart < 4.5) & (hz > 0)
+        excess[:, column] = spectrum[:, own].sum(axis=1) - own.sum() * spectrum[:, around].mean(
+            axis=1
+        )
+    return centres_hz, excess
+
+
+def roughness_uv(data: np.ndarray, picks: list[int], sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    """The RMS at high frequencies in the median channel, per window, and the windows' edges."""
+    lag = max(round(sfreq / 250), 1)
+    width = round(_WINDOW_S * sfreq)
+    n = data.shape[1] // width
+    levels = []
+    for pick in picks[:: -(-len(picks) // 12)]:
+        row = np.pad(data[pick], lag, mode="edge")
+        bend = (row[2 * lag :] - 2 * row[lag:-lag] + row[: -2 * lag])[: n * width].reshape(n, width)
+        levels.append(np.sqrt(np.einsum("wt,wt->w", bend, bend) / width / 6))
+    bounds_s = np.append(np.arange(n) * width, data.shape[1]) / sfreq
+    return np.median(levels, axis=0), bounds_s
+
+
+def leftover_spans(
+    before_uv: np.ndarray, after_uv: np.ndarray, bounds_s: np.ndarray
+) -> list[Event]:
+    """Where a good part of the artifact's size remains, as in a calibration before the scan."""
+    artifact_uv = np.sort(before_uv)[-min(len(before_uv), 20)]
+    limit_uv = max(_VISIBLE_UV, 0.06 * artifact_uv, 5 * np.quantile(after_uv, 0.25))
+    left = ndimage.binary_closing(np.pad(after_uv > limit_uv, 3), np.ones(5))[3:-3]
+    return window_spans(left, bounds_s, "BAD_gradient")

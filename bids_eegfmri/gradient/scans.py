@@ -1,0 +1,190 @@
+"""Finding the stretches of scanning in the signal, where each begins and ends, and its volumes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from bids_eegfmri.gradient.alignment import follow, refine, volume_template
+from bids_eegfmri.gradient.periods import find_period, find_slices
+from bids_eegfmri.gradient.results import Scan
+from bids_eegfmri.gradient.trace import Trace, mean_repeat
+
+_WEAKEST_UV = 15.0  # RMS above 30 Hz; what an earlier correction leaves is below this
+_WINDOW_S = 20.0
+_MOST_FAILURES = 4
+
+
+@dataclass(frozen=True)
+class FoundScan:
+    """A scan, whether its period is a TR, and whether its two ends lie inside the recording."""
+
+    scan: Scan
+    is_tr: bool
+    start_seen: bool
+    stop_seen: bool
+    level_uv: float
+
+
+def find_scans(
+    trace: Trace, hints_s: Sequence[float], breaks_s: Sequence[float]
+) -> list[FoundScan]:
+    """Every scan, in order of time. No scan reaches across a break in the recording."""
+    n = trace.data.shape[1]
+    cuts = sorted({0, n, *(min(max(round(at * trace.sfreq), 0), n) for at in breaks_s)})
+    found: list[FoundScan] = []
+    for low, high in zip(cuts, cuts[1:], strict=False):
+        found += _search(trace, low, high, hints_s, 0.0)
+    return sorted(found, key=lambda item: item.scan.start_s)
+
+
+def _search(
+    trace: Trace, low: int, high: int, hints_s: Sequence[float], known_uv: float
+) -> list[FoundScan]:
+    """Tries the loudest places in turn; once a scan is found, searches on both sides of it."""
+    first = -(-low // trace.bin_size)
+    level = trace.level_uv[first : high // trace.bin_size]
+    if len(level) * trace.bin_s < 1:
+        return []
+    width = round(4 / trace.bin_s)
+    sustained = ndimage.uniform_filter1d(level, width, mode="constant")
+    for _ in range(_MOST_FAILURES):
+        peak = int(np.argmax(sustained))
+        if sustained[peak] < max(0.25 * _WEAKEST_UV, 0.02 * known_uv):
+            break
+        a, b = _loud_stretch(level, peak, trace.bin_s, max([_WINDOW_S, *(3 * t for t in hints_s)]))
+        stretch = (first + a) * trace.bin_size, (first + b) * trace.bin_size
+        found = _scan_at(trace, stretch, low, high, hints_s)
+        if found:
+            start, stop = (round(t * trace.sfreq) for t in (found.scan.start_s, found.scan.stop_s))
+            before = _search(trace, low, start, hints_s, found.level_uv)
+            return [*before, found, *_search(trace, stop, high, hints_s, found.level_uv)]
+        sustained[max(peak - width, 0) : peak + width] = 0
+        sustained[a:b] = 0
+    return []
+
+
+def _loud_stretch(level: np.ndarray, peak: int, bin_s: float, window_s: float) -> tuple[int, int]:
+    """The bins around the peak that belong to one scan, the gaps of a sparse one included."""
+    low = max(peak - round(window_s / bin_s), 0)
+    window = level[low : peak + round(window_s / bin_s)]
+    loud = low + np.flatnonzero(window >= 0.25 * np.quantile(window, 0.97))
+    gaps = np.diff(loud)
+    long = gaps[gaps * bin_s > 0.4]
+    recurs = len(long) > 2 or (len(long) == 2 and np.ptp(long) <= 2)
+    allowed = 1.3 * np.median(long) if recurs else 0.4 / bin_s
+    parts = np.split(loud, np.flatnonzero(gaps > allowed) + 1)
+    part = max(parts, key=lambda p: np.count_nonzero(np.abs(p - peak) * bin_s < 2))
+    return int(part[0]), int(part[-1]) + 1
+
+
+def _scan_at(
+    trace: Trace, stretch: tuple[int, int], low: int, high: int, hints_s: Sequence[float]
+) -> FoundScan | None:
+    sfreq = trace.sfreq
+    data = trace.read(*stretch)
+    if not _is_broadband(data, sfreq):
+        return None
+    found = find_period(data, sfreq, hints_s)
+    if found is None:
+        return None
+    period = found.seconds * sfreq
+    n_repeats = int(data.shape[1] / period)
+    chain = np.empty(0)
+    for share in (0.5, 0.25, 0.75):  # the seed may fall on a movement
+        seed = stretch[0] + round(int(share * max(n_repeats - 1, 0)) * period)
+        chain = max(chain, follow(trace, seed, period, low, high), key=len)
+        if len(chain) >= n_repeats - 1:
+            break
+    if len(chain) < 2:
+        return None
+    template = volume_template(trace, chain, int(period))
+    if not _is_broadband(template, sfreq):
+        return None
+    start = _edge(trace, chain, period, low, high, at_start=True)
+    stop = _edge(trace, chain, period, low, high, at_start=False)
+    pause, quiet = _pause(template, sfreq)
+    start_seen, stop_seen = (room > quiet + 0.05 * sfreq for room in (start - low, high - stop))
+    if start_seen or (pause is None and not stop_seen):
+        phase = start - chain[0]
+    else:
+        phase = stop - chain[-1] if pause is None else pause
+    start, stop = start if start_seen else low, stop if stop_seen else high
+    positions = _cover(chain + phase % period, period, start, stop)
+    whole = (positions > start - 0.01 * period) & (
+        positions + period - quiet < stop + 0.01 * period
+    )
+    if not whole.any():
+        return None
+    positions = refine(trace, positions, period, whole)
+    period = float(np.mean(np.diff(positions)))
+    template = volume_template(trace, positions[whole], int(period))
+    energy = np.cumsum((template.astype(np.float64) ** 2).sum(axis=0))
+    active_s = float(np.searchsorted(energy, 0.995 * energy[-1]) / sfreq)
+    slices = find_slices(template, sfreq, active_s) or (None, None)
+    scan = Scan(positions / sfreq, period / sfreq, start / sfreq, stop / sfreq, active_s, *slices)
+    return FoundScan(scan, found.is_tr, start_seen, stop_seen, float(template.std()))
+
+
+def _is_broadband(data: np.ndarray, sfreq: float) -> bool:
+    """Whether much is left without EEG rhythms, mains hum and the three strongest lines."""
+    n = data.shape[1]
+    if n < 16:
+        return False
+    power = (np.abs(fft.rfft(data * np.hanning(n))) ** 2).mean(axis=0) * 2 / (0.375 * n * n)
+    hz = fft.rfftfreq(n, 1 / sfreq)
+    width = max(1.0, 2 * sfreq / n)
+    power[hz < min(25, 0.1 * sfreq)] = 0
+    total = power.sum()
+    for mains_hz in (50, 60):
+        power[np.abs(hz - mains_hz * np.round(hz / mains_hz)) < width] = 0
+    for _ in range(3):
+        power[np.abs(hz - hz[np.argmax(power)]) < width] = 0
+    return bool(total > _WEAKEST_UV**2 and power.sum() > max(0.02 * total, _WEAKEST_UV**2 / 4))
+
+
+def _edge(
+    trace: Trace, chain: np.ndarray, period: float, low: int, high: int, *, at_start: bool
+) -> int:
+    """The sample at which the artifact begins or ends, by least squares.
+
+    Of equally good samples the latest is taken: there the slice before has died down the most.
+    """
+    near = chain[:8] if at_start else chain[::-1][:8]
+    donors = near[1:-1] if len(near) > 3 else near[1:]
+    slots = near[0] + period * (np.arange(-1, 2) if at_start else np.arange(0, 3))
+    bounds = np.ceil(slots).astype(int)
+    model = np.hstack(
+        [
+            mean_repeat(trace.read, donors + a - slot, b - a)
+            for slot, a, b in zip(slots, bounds, bounds[1:], strict=False)
+        ]
+    ).astype(np.float64)
+    first, last = max(int(bounds[0]), low), min(int(bounds[-1]), high)
+    tolerance = 1e-4 * (model**2).sum(axis=0).mean() * 0.06 * trace.sfreq
+    model = model[:, first - bounds[0] : last - bounds[0]]
+    gain = np.cumsum(((2 * trace.read(first, last) - model) * model).sum(axis=0))
+    gain = np.concatenate([[0], -gain if at_start else gain])
+    latest = first + int(np.flatnonzero(gain >= gain.max() - tolerance)[-1])
+    return latest if latest == high else max(latest - round(0.0005 * trace.sfreq), low)
+
+
+def _pause(template: np.ndarray, sfreq: float) -> tuple[int | None, int]:
+    """Where the pause between volumes ends, if one stands out, and the longest quiet in samples."""
+    power = (np.diff(template, append=template[:, :1]) ** 2).sum(axis=0)
+    loud = np.flatnonzero(power > 0.02 * np.quantile(power, 0.995))
+    if len(loud) < 3:
+        return None, 0
+    gaps = np.diff(loud, prepend=loud[-1] - len(power))
+    second, longest = np.argsort(gaps)[-2:]
+    stands_out = gaps[longest] - gaps[second] > max(0.002 * sfreq, 2)
+    return (int(loud[longest]) if stands_out else None), int(gaps[longest])
+
+
+def _cover(chain: np.ndarray, period: float, start: int, stop: int) -> np.ndarray:
+    """The chain, lengthened or shortened so that its repeats cover ``start:stop``."""
+    steps = period * np.arange(1, 4)
+    positions = np.concatenate([chain[0] - steps[::-1], chain, chain[-1] + steps])
+    slack = 0.01 * period
+    return positions[(positions + period > start + slack) & (positions < stop - slack)]
