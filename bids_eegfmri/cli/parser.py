@@ -61,7 +61,7 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(message[0].upper() + message[1:], f"See {self.prog} --help.")
 
 
-def default_text(option: Option) -> str:
+def _default_text(option: Option) -> str:
     """The default as one would type it; empty where there is none to speak of."""
     if option.default is None or option.default is False or option.default == ():
         return ""
@@ -75,9 +75,13 @@ def metavar(option: Option) -> str:
     )
 
 
-def _add_option(group: Any, option: Option) -> None:
+def help_text(option: Option) -> str:
     takes_none = " Takes none." if option.optional and option.default is not None else ""
-    default = f" Default: {default_text(option)}." if default_text(option) else ""
+    default = f" Default: {_default_text(option)}." if _default_text(option) else ""
+    return option.info.help + takes_none + default
+
+
+def _add_option(group: Any, option: Option) -> None:
     keywords: dict[str, Any] = {"dest": option.name, "default": argparse.SUPPRESS}
     if option.kind is bool:
         keywords["action"] = "store_true"
@@ -86,8 +90,7 @@ def _add_option(group: Any, option: Option) -> None:
     else:
         keywords["metavar"] = metavar(option)
     flags = [option.info.short, option.flag] if option.info.short else [option.flag]
-    text = (option.info.help + takes_none + default).replace("%", "%%")
-    group.add_argument(*flags, help=text, **keywords)
+    group.add_argument(*flags, help=help_text(option).replace("%", "%%"), **keywords)
     for alias in _ALIASES.get(option.name, ()):
         group.add_argument(alias, help=argparse.SUPPRESS, **keywords)
     if option.kind is bool:
