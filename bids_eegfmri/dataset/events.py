@@ -10,7 +10,7 @@ import numpy as np
 from bids_eegfmri.common.errors import BadDataError
 from bids_eegfmri.common.events import Event, MarkerSeries
 from bids_eegfmri.common.records import StepRecord
-from bids_eegfmri.dataset.tables import is_missing, parse_number, read_table
+from bids_eegfmri.dataset.tables import column_name, is_missing, parse_number, read_table
 
 # BrainVision's marker types, which say nothing without their description.
 _MARKER_TYPES = ("Stimulus", "Response", "Comment", "Scanner", "SyncStatus", "Bad Interval")
@@ -46,9 +46,16 @@ def read_events(path: Path | None, record: StepRecord) -> EventTable:
     if path is None:
         return EventTable([], [])
     rows = [
-        {key.lower() if key.lower() in _STANDARD_COLUMNS else key: v for key, v in row.items()}
+        {column_name(k) if column_name(k) in _STANDARD_COLUMNS else k: v for k, v in row.items()}
         for row in read_table(path, required=("onset",), keep_case=True)
     ]
+    onsets = [row["onset"] for row in rows]
+    if any("." in cell for cell in onsets) and (commas := [c for c in onsets if "," in c]):
+        raise BadDataError(
+            f"Some onsets have a decimal point, so '{commas[0]}' is ambiguous",
+            "Write all with a point and without thousands separators.",
+            path,
+        )
     events: list[Event | None] = []
     for row, label in zip(rows, _labels(rows), strict=True):
         onset_s, duration_s = (_seconds(row, column, path) for column in ("onset", "duration"))

@@ -21,6 +21,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _MISSING = frozenset({"", "n/a", "na", "nan", "#n/a", "null"})
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _SEPARATORS = "\t;,|"
@@ -33,12 +36,11 @@ def decode(content: bytes) -> str:
     head = content[:200]
     if not encodings and head.count(0) > len(head) / 4:
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in (*encodings, "utf-8-sig", "cp1252", "latin-1"):
-        try:
-            text = content.decode(encoding)
-            break
-        except UnicodeDecodeError:
-            continue
+    try:
+        text = content.decode(encodings[0] if encodings else "utf-8")
+    except UnicodeDecodeError:
+        # Byte by byte, because a UTF-8 file may have been edited with a Windows editor.
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
 
 
@@ -100,16 +102,21 @@ def unquote(name: str) -> str:
     return name.strip(_QUOTES).strip() if quoted else name
 
 
+def column_name(name: str) -> str:
+    """``trial_type`` for ``Trial Type``."""
+    return "_".join(name.lower().split())
+
+
 def read_table(
     path: Path, *, required: Sequence[str] = (), keep_case: bool = False
 ) -> list[dict[str, str]]:
     """One dict per row, with every column; empty cells are ``n/a``.
 
-    Column names are put in lower case unless ``keep_case``. The separator is found from the
+    Column names are spelled as in BIDS unless ``keep_case``. The separator is found from the
     header, which is the first line that has all ``required`` columns.
     """
     path = Path(path)
-    text = read_text(path)
+    text = read_text(path).replace("\xa0", " ")
     limits.check_limit(text.count("\n"), limits.MAX_TABLE_ROWS, "rows", path)
     if not text.strip():
         return []
@@ -118,7 +125,7 @@ def read_table(
     header = [unquote(name) for name in next(rows, (0, []))[1]]
     limits.check_limit(len(header), limits.MAX_TABLE_COLUMNS, "columns", path)
     if not keep_case:
-        header = [name.lower() for name in header]
+        header = [column_name(name) for name in header]
     repeated = [name for name, count in Counter(header).items() if name and count > 1]
     if repeated:
         raise BadDataError(f"The column '{repeated[0]}' occurs twice", "Rename one.", path)
@@ -148,7 +155,7 @@ def _find_header(text: str, required: Sequence[str], path: Path) -> tuple[int, s
         separator = "\t" if "\t" in bare else max(_SEPARATORS, key=bare.count)
         if separator not in bare and " " in bare:
             separator = " "
-        names = {unquote(name).lower() for _, row in _split(line, separator) for name in row}
+        names = {column_name(unquote(name)) for _, row in _split(line, separator) for name in row}
         if names.issuperset(required):
             return blank + index, separator
     if not required:

@@ -37,10 +37,12 @@ _REFUSED = (
 _IGNORED = (
     "*.html",
     "logs",
+    "group",
     "figures",
     "group_qc.*",
     "*_metrics.json",
     "*_timeseries.*",
+    "*_xfm.json",
     "*_design.*",
     "*_statmap.*",
     "*_clusters.*",

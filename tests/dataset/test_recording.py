@@ -163,8 +163,13 @@ def test_events_in_both_places_count_once(tmp_path):
     beside(tmp_path, "events.tsv", [("onset", "duration", "trial_type"), *rows])
     labels = [event.label for event in opened(tmp_path).events]
     assert labels == ["R128", "left", "R128", "Comment/spike", "right", "late"]
-    beside(tmp_path, "events.tsv", "onset\n00:01:02\n")
-    with pytest.raises(BadDataError, match="'00:01:02' is not a number"):
+
+
+@pytest.mark.parametrize("onset", ["00:01:02", "1,234"])
+def test_doubtful_onsets_are_refused(tmp_path, onset):
+    add_eeg(tmp_path)
+    beside(tmp_path, "events.tsv", f"onset\tduration\n1.5\t0\n{onset}\t0\n")
+    with pytest.raises(BadDataError, match=f"'{onset}' is (not a number|ambiguous)"):
         opened(tmp_path)
 
 

@@ -85,6 +85,11 @@ def test_untidy_tables(path, text):
     assert read_table(put(path, text), required=("name", "type")) == expected
 
 
+def test_spreadsheet_spellings_and_mixed_encodings(path):
+    put(path, "Trial Type\tn\npointe\xa0é\t1\n".encode() + "ondé – 2\t2\n".encode("cp1252"))
+    assert [row["trial_type"] for row in read_table(path)] == ["pointe é", "ondé – 2"]
+
+
 def test_a_stray_quote_swallows_no_row(path):
     rows = read_table(put(path, 'onset\tnote\n1\t"\n2\tspike\n3\t"\n4\t"two\nlines"\n5\n'))
     assert [row["note"] for row in rows] == ['"', "spike", '"', "two\nlines", "n/a"]

@@ -20,7 +20,7 @@ BlockReader = Callable[[int, int, Sequence[int] | None], np.ndarray]
 
 COPY_AGAIN = "Copy or download it again, or export it again from the recording software."
 _MICROVOLTS = {"": 1e6, "m": 1e3, "milli": 1e3, "n": 1e-3, "nano": 1e-3}
-# The last two are the micro sign in UTF-8 and Shift JIS, read as Windows-1252.
+# The last two are the micro sign in UTF-8 and in Shift JIS, once mistaken for Windows-1252.
 _MICRO = ("u", "\u00b5", "\u03bc", "micro", "mu", "\ufffd", "?", "â\u00b5", "ƒê")
 
 
