@@ -8,7 +8,6 @@ the skin, so that no size need be known and electrodes beside an ear are kept.
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from bids_eegfmri.electrodes.rays import tangents, unit
 from bids_eegfmri.electrodes.scalp import MM, Scalp
@@ -65,7 +64,7 @@ class Bumps:
         return self[np.array(kept, int)]
 
 
-def find_bumps(scalp: Scalp) -> Bumps:
+def find_bumps(scalp: Scalp, expected_mm: np.ndarray | None = None) -> Bumps:
     """Search the whole scalp, at the sizes of a drop of gel, a pedestal and a ring."""
     grid = scalp.grid
     blurred = [grid.smooth(scalp.relief_mm, 1.5 * MM)]
@@ -77,9 +76,10 @@ def find_bumps(scalp: Scalp) -> Bumps:
         seeds |= (blob > 0.08) & (blob >= grid.dilate(blob, 4 * MM))
     # A ring is found from its hole.
     seeds |= (blobs[0] < -0.15) & (blobs[0] <= grid.erode(blobs[0], 4 * MM)) & (blobs[2] > 0.05)
-    return with_ground(
-        scalp, measure_bumps(scalp, scalp.point(grid.directions[seeds & scalp.seen]))
-    )
+    seeds_mm = scalp.point(grid.directions[seeds & scalp.seen])
+    if expected_mm is not None:
+        seeds_mm = np.r_[seeds_mm, expected_mm]
+    return with_ground(scalp, _measure(scalp, seeds_mm))
 
 
 def with_ground(scalp: Scalp, bumps: Bumps) -> Bumps:
@@ -88,17 +88,14 @@ def with_ground(scalp: Scalp, bumps: Bumps) -> Bumps:
         return bumps
     grid = scalp.grid
     shapely = bumps[(bumps.roundness > 0.7) & (bumps.elongation < 1.5)]
-    skin = scalp.seen.copy()
-    tree = cKDTree(scalp.point(grid.directions))
-    for covered in tree.query_ball_point(shapely.points_mm, shapely.radius_mm + 2.5):
-        skin[covered] = False
+    skin = scalp.seen & ~scalp.near(shapely.points_mm, shapely.radius_mm + 2.5)
     relief = grid.smooth(scalp.relief_mm, 1.0 * MM)
     uneven = np.minimum(np.abs(relief - np.median(relief[skin])), 2)
     ground = grid.average(uneven, skin, 7 * MM)
     return replace(bumps, ground_mm=scalp.at(ground, bumps.points_mm))
 
 
-def measure_bumps(scalp: Scalp, seeds_mm: np.ndarray) -> Bumps:
+def _measure(scalp: Scalp, seeds_mm: np.ndarray) -> Bumps:
     """The protrusions, if any, on which these points of the scalp lie."""
     points = seeds_mm
     for _ in range(4):

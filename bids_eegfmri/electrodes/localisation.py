@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.electrodes.bumps import (
     Bumps,
     find_bumps,
     find_crowded,
-    measure_bumps,
     with_ground,
 )
 from bids_eegfmri.electrodes.labelling import (
@@ -24,9 +24,10 @@ from bids_eegfmri.electrodes.labelling import (
 )
 from bids_eegfmri.electrodes.orientation import header_doubt
 from bids_eegfmri.electrodes.rays import unit
-from bids_eegfmri.electrodes.scalp import Scalp, find_scalp
+from bids_eegfmri.electrodes.scalp import Scalp, find_scalp, refit_scalp
 from bids_eegfmri.electrodes.search import Targets
 from bids_eegfmri.electrodes.templates import UNLIKELY, Template
+from bids_eegfmri.electrodes.volume import Volume
 from bids_eegfmri.electrodes.warp import best_warp
 
 Outcome = Literal["located", "ambiguous", "poor_fit", "wrong_orientation", "no_electrodes"]
@@ -62,12 +63,20 @@ class Electrodes:
     detected: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
 
 
-def locate(data: np.ndarray, affine: np.ndarray, templates: Sequence[Template]) -> Electrodes:
+def locate(
+    data: np.ndarray,
+    affine: np.ndarray,
+    templates: Sequence[Template],
+    *,
+    header_fault: str | None = None,
+) -> Electrodes:
     """Find and name the electrodes in a 3-D image whose ``affine`` gives RAS millimetres.
 
     After Rodriguez (2016), ch. 3, with the second search that its discussion proposes.
+    ``header_fault`` says why the affine's left and right cannot be trusted, if they cannot.
     """
-    scalp = find_scalp(data, affine)
+    volume = Volume(data, affine)
+    scalp = find_scalp(volume)
     bumps = find_bumps(scalp)
     record = StepRecord("electrodes", METHOD, references=[REFERENCE])
     n_clear = int(bumps.clear.sum())
@@ -79,6 +88,12 @@ def locate(data: np.ndarray, affine: np.ndarray, templates: Sequence[Template]) 
 
     if np.sum(bumps.clear & (bumps.ground_mm < 0.6)) < MIN_MATCHES:
         return nothing("no_electrodes")
+    if header_fault:
+        record.severe(
+            f"The image seems to show a cap, but {header_fault}. No electrode positions were "
+            "written, as left and right are never guessed. Convert the image again."
+        )
+        return nothing("wrong_orientation")
     if not templates:
         record.warn(
             f"The scalp has {n_clear} protrusions that may be electrodes, but the channel names "
@@ -107,7 +122,7 @@ def locate(data: np.ndarray, affine: np.ndarray, templates: Sequence[Template]) 
             f"The anatomy seems to contradict the image's header: {doubt}. The cap fits only as "
             "the header has it, so the header was followed. Check the figure."
         )
-    return _conclude(ranked, scalp, bumps, record)
+    return _conclude(ranked, volume, scalp, bumps, record)
 
 
 def _targets(scalp: Scalp, bumps: Bumps) -> Targets:
@@ -157,22 +172,27 @@ def _fits_turned(best: Labelling, scalp: Scalp, bumps: Bumps) -> bool:
     return False
 
 
-def _search_again(best: Labelling, scalp: Scalp, bumps: Bumps) -> Bumps:
-    """Add what stands where the fitted template expects an electrode and has no clear one."""
-    missing = (best.match < 0) | ~bumps.clear[best.match]
-    expected_mm = scalp.point(best.warp.expected[missing & (best.template.presence > UNLIKELY)])
-    if not len(expected_mm):
-        return bumps
-    peers = bumps[best.match[~missing]]
+def _search_again(
+    first: Labelling, volume: Volume, scalp: Scalp, bumps: Bumps
+) -> tuple[Scalp, Bumps]:
+    """Search once more, knowing the electrodes' size and where the template expects them."""
+    clear = bumps[bumps.clear]
+    peers = bumps[first.match[(first.match >= 0) & bumps.clear[first.match]]]
     radius_mm, top_mm = float(np.median(peers.radius_mm)), float(np.median(peers.top_mm))
-    found = [measure_bumps(scalp, expected_mm)]
+    expected = first.warp.expected[first.template.presence > UNLIKELY]
+    sites_mm = np.r_[clear.points_mm, scalp.point(expected)]
+    scalp = refit_scalp(volume, scalp, scalp.near(sites_mm, np.full(len(sites_mm), radius_mm + 4)))
+
+    expected_mm = scalp.point(expected)
+    bumps = find_bumps(scalp, expected_mm)
     if top_mm > TALL_MM:
-        found.append(find_crowded(scalp, expected_mm, radius_mm, top_mm).distinct())
-    for extra in found:
-        kept = bumps[np.abs(np.log(bumps.radius_mm / radius_mm)) < 0.4] + bumps[bumps.clear]
-        apart = np.linalg.norm(extra.points_mm[:, None] - kept.points_mm, axis=-1).min(1)
-        bumps = bumps + extra[apart > max(1.3 * radius_mm, 5)]
-    return with_ground(scalp, bumps)
+        alike = bumps.clear | (np.abs(np.log(bumps.radius_mm / radius_mm)) < 0.2)
+        taken = KDTree(bumps.points_mm[alike])
+        vacant = expected_mm[taken.query(expected_mm)[0] > 4]
+        crowded = find_crowded(scalp, vacant, radius_mm, top_mm).distinct()
+        crowded = crowded[taken.query(crowded.points_mm)[0] > 1.2 * radius_mm]
+        bumps = with_ground(scalp, bumps + crowded)
+    return scalp, bumps
 
 
 def _sure(labelling: Labelling, scalp: Scalp, bumps: Bumps) -> np.ndarray:
@@ -202,7 +222,7 @@ def _sure(labelling: Labelling, scalp: Scalp, bumps: Bumps) -> np.ndarray:
 
 
 def _conclude(
-    ranked: list[Labelling], scalp: Scalp, bumps: Bumps, record: StepRecord
+    ranked: list[Labelling], volume: Volume, scalp: Scalp, bumps: Bumps, record: StepRecord
 ) -> Electrodes:
     first = ranked[0]
     names = first.named
@@ -222,12 +242,17 @@ def _conclude(
     }
 
     template = first.template
-    bumps = _search_again(first, scalp, bumps)
+    before = _targets(scalp, bumps).directions
+    warp, stiffness = best_warp(template.directions, first.rows, before[first.match[first.rows]])
+    scalp, bumps = _search_again(replace(first, warp=warp), volume, scalp, bumps)
     targets = _targets(scalp, bumps)
-    found = targets.directions[first.match[first.rows]]
-    stiffness = best_warp(template.directions, first.rows, found)[1]
-    best = settle(template, first.match, targets, _in_view(scalp), stiffness) or first
-    rows = best.rows[_sure(best, scalp, bumps) & ~np.isin(best.match[best.rows], list(disputed))]
+    moved, successor = KDTree(targets.directions).query(before)
+    successor[moved > 0.04] = -1
+    match = np.where(first.match >= 0, successor[first.match], -1)
+    best = settle(template, match, targets, _in_view(scalp), stiffness)
+    assert best
+    undisputed = ~np.isin(best.match[best.rows], successor[list(disputed)])
+    rows = best.rows[_sure(best, scalp, bumps) & undisputed]
     ambiguous = margin < SURE_MARGIN or len(rows) < MIN_MATCHES
     if ambiguous:
         rows = best.rows

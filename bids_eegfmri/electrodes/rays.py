@@ -37,7 +37,12 @@ class RayGrid:
         shape = (len(ring), len(ring))
         spread = sparse.csr_array((weight.ravel() / 5, (rows.ravel(), index.ravel())), shape)
         self._blur = (spread + sparse.eye_array(len(ring)) / 5).tocsr().astype(np.float32)
-        self._neighbours = np.take_along_axis(index, weight.argmax(0)[None], 0)[0]
+        # Square steps along and across the diagonals, taken in turn, fill an octagon.
+        diagonals = around + np.roll(around, 1, axis=0) - self.directions
+        self._neighbours = [
+            np.take_along_axis(near, share.argmax(0)[None], 0)[0]
+            for near, share in ((index, weight), self._corners(diagonals))
+        ]
         self._around = index, weight
         self._resamplers: dict[RayGrid, sparse.csr_array] = {}
 
@@ -91,8 +96,8 @@ class RayGrid:
 
     def dilate(self, values: np.ndarray, radius: float) -> np.ndarray:
         """The largest value within about ``radius`` radians."""
-        for _ in range(round(radius / self.step)):
-            values = np.maximum(values, values[self._neighbours].max(0))
+        for count in range(round(radius / self.step)):
+            values = np.maximum(values, values[self._neighbours[count % 3 == 1]].max(0))
         return values
 
     def erode(self, values: np.ndarray, radius: float) -> np.ndarray:

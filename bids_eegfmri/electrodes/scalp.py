@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, optimize
+from scipy.spatial import KDTree
 
-from bids_eegfmri.common.errors import BadDataError
 from bids_eegfmri.electrodes.rays import RayGrid, ray_grid, unit
+from bids_eegfmri.electrodes.volume import Volume, no_head
 
 MM = 1 / 90  # a millimetre of scalp, in radians
 COARSE_RINGS = 72  # rays 4 mm apart
@@ -47,123 +48,103 @@ class Scalp:
         """One of the maps, at points on or near the scalp."""
         return self.grid.lookup(values, points_mm - self.centre_mm)
 
+    def near(self, points_mm: np.ndarray, reach_mm: np.ndarray) -> np.ndarray:
+        """Which rays meet the scalp within reach of one of the points."""
+        tree = KDTree(self.centre_mm + self.grid.directions * self.radius_mm[:, None])
+        mask = np.zeros(len(self.radius_mm), bool)
+        for rays in tree.query_ball_point(points_mm, reach_mm):
+            mask[rays] = True
+        return mask
+
     def point(self, directions: np.ndarray) -> np.ndarray:
         radius_mm = self.grid.lookup(self.radius_mm, directions)
         return self.centre_mm + unit(directions) * radius_mm[..., None]
 
 
-class _Volume:
-    """An image read at world points; NaN outside its field of view."""
-
-    def __init__(self, data: np.ndarray, affine: np.ndarray):
-        if data.dtype.kind == "f" and not np.isfinite(data).all():
-            data = np.nan_to_num(data, posinf=0, neginf=0)
-        # Slabs of zeros pad a resampled image, and are no more air than what lies beyond them.
-        filled = data != 0
-        spans = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-        if min(map(len, spans)) < 8:
-            raise _no_head("The image is empty or only a few slices thick")
-        self.data = data[tuple(slice(span[0], span[-1] + 1) for span in spans)]
-        self.affine = affine.copy()
-        self.affine[:3, 3] += affine[:3, :3] @ [span[0] for span in spans]
-
-    def along(self, starts: np.ndarray, directions: np.ndarray, steps_mm: np.ndarray) -> np.ndarray:
-        """Profiles, as rays x steps."""
-        inverse = np.linalg.inv(self.affine)
-        first = (starts @ inverse[:3, :3].T + inverse[:3, 3]).T.astype(np.float32)
-        stride = (directions @ inverse[:3, :3].T).T.astype(np.float32)
-        voxels = first[..., None] + stride[..., None] * steps_mm
-        return ndimage.map_coordinates(self.data, voxels, np.float32, order=1, cval=np.nan)
-
-
-def _no_head(cause: str) -> BadDataError:
-    return BadDataError(cause, "Electrodes need an image of the whole head with its scalp.")
-
-
-def find_scalp(data: np.ndarray, affine: np.ndarray) -> Scalp:
-    """Trace the scalp of a 3-D image whose ``affine`` gives RAS millimetres."""
-    volume = _Volume(data, affine)
-    centre, air, noise, tissue = _find_head(volume)
-    lowest = air + max(3 * noise, 0.04 * (tissue - air))
-    coarse, fine = ray_grid(COARSE_RINGS), ray_grid(FINE_RINGS)
-
-    threshold = max(lowest, air + 0.2 * (tissue - air))
+def find_scalp(volume: Volume) -> Scalp:
+    """Trace the scalp as the surface on which everything narrow stands."""
+    coarse, fine, sparse = (ray_grid(n) for n in (COARSE_RINGS, FINE_RINGS, COARSE_RINGS // 2))
+    threshold = max(volume.lowest, volume.air + 0.2 * (volume.tissue - volume.air))
+    centre = volume.deepest_mm
     for _ in range(2):
-        sparse = ray_grid(COARSE_RINGS // 2)
         radius, seen = _outline(volume, sparse, centre, threshold)
         centre, form = _fit_cranium(centre + sparse.directions[seen] * radius[seen, None], centre)
     cranium = _ellipsoid_radius(form, coarse.directions)
     radius, seen = _outline(volume, coarse, centre, threshold)
-    radius = cranium + _floor(coarse, radius - cranium, seen, 14 * MM)
-    radius = coarse.resample(radius, fine)
+    radius = coarse.resample(cranium + _floor(coarse, radius - cranium, seen, 18 * MM), fine)
 
-    for widest in (13 * MM, 9 * MM):
-        radius = fine.smooth(radius, 3 * MM)
-        # Pedestals stand along the normal of the head at large, not of each wrinkle.
-        broad = coarse.smooth(fine.resample(radius, coarse), 6 * MM)
-        normals = unit(coarse.resample(coarse.normals(broad), fine))
-        profiles = volume.along(centre + fine.directions * radius[:, None], normals, HEIGHTS_MM)
-        level = _edge_level(profiles, air, lowest)
-        occupancy = (profiles - air) / (2 * (level[:, None] - air))
-        if noise > 0.15 * np.median(level - air):
-            blurred = fine.smooth(np.nan_to_num(occupancy), 0.9 * MM)
-            occupancy = np.where(np.isnan(occupancy), occupancy, blurred)
-        top, seen = _last_edge(occupancy, HEIGHTS_MM)
-        skin = _skin(fine, top, seen, widest)
-        slant = np.maximum((normals * fine.directions).sum(1), 0.5)
-        radius = np.maximum(radius + skin / slant, 20)
+    cranium = _ellipsoid_radius(form, fine.directions)
+    for _ in range(2):
+        shell = _Shell(volume, centre, fine.smooth(radius, 3 * MM))
+        skin = _skin_under_bumps(fine, shell.top_mm, shell.seen)
+        radius = shell.radius_at(skin)
+    return shell.scalp(skin, cranium)
 
-    above = HEIGHTS_MM - skin[:, None]
-    # What is near the skin counts most, so that a leaning pedestal is found at its foot.
-    weight = np.clip(above + 0.5, 0, 1) * np.clip((10 - above) / 6, 0, 1)
-    relief = (np.clip(np.nan_to_num(occupancy), -0.3, 1) * weight).sum(1)
-    in_view = np.isfinite(np.where(np.abs(above - 1) < 1.5, occupancy, 0)).all(1)
-    in_view &= (np.nan_to_num(occupancy) > 0.5).any(1)
-    return Scalp(
-        centre_mm=centre,
-        radius_mm=radius,
-        cranium_mm=_ellipsoid_radius(form, fine.directions),
-        normals=normals,
-        relief_mm=relief,
-        top_mm=np.where(seen, top - skin, 0),
-        seen=in_view,
+
+def refit_scalp(volume: Volume, scalp: Scalp, covered: np.ndarray) -> Scalp:
+    """Trace the scalp again, now as the middle of the skin that electrodes have not ``covered``.
+
+    The first surface climbs the flanks of soft bumps and sinks into every flaw of the skin.
+    """
+    grid = scalp.grid
+    shell = _Shell(volume, scalp.centre_mm, grid.smooth(scalp.radius_mm, 4 * MM))
+    # The start is carried across the electrodes from the skin around them.
+    bare = shell.seen & ~(covered & (scalp.top_mm > 0.5)) & (scalp.top_mm < 7)
+    bare &= (
+        ~grid.dilate(scalp.radius_mm - grid.smooth(scalp.radius_mm, 8 * MM) > 3, 4 * MM) | ~covered
     )
+    height = shell.radius_mm - scalp.cranium_mm
+    target = height + shell.top_mm / shell.slant
+    skin = (grid.average(target, bare + 0.002, 12 * MM) - height) * shell.slant
+    for sigma_mm, scale_mm in ((9, 5.0), (6, 3.0), (5, 2.0), (4, 1.5), (4, 1.0)):
+        above = shell.top_mm - skin
+        weights = np.where(covered, 0.3 * (above < 0.3), 1) / (1 + (above / scale_mm) ** 2) ** 2
+        skin = skin + grid.average(above, weights * shell.seen, sigma_mm * MM)
+    return shell.scalp(skin, scalp.cranium_mm)
 
 
-def _find_head(volume: _Volume) -> tuple[np.ndarray, float, float, float]:
-    """The deepest point of the head mask, the air's level and noise, and the level of tissue."""
-    from skimage.filters import threshold_otsu
+class _Shell:
+    """The image along the normals of a surface near the scalp, where 0 is air and 1 is tissue."""
 
-    voxel_mm = np.linalg.norm(volume.affine[:3, :3], axis=0)
-    stride = np.maximum(np.rint(4 / voxel_mm), 1).astype(int)
-    small = volume.data[:: stride[0], :: stride[1], :: stride[2]].astype(np.float32)
-    low, high = np.percentile(small, [1, 98])
-    if high <= low:
-        raise _no_head("The image has no contrast")
-    blurred = ndimage.gaussian_filter(np.clip(small, low, high), 1)
-    split = threshold_otsu(blurred.ravel())
-    tissue = float(np.median(blurred[blurred > split]))
+    def __init__(self, volume: Volume, centre_mm: np.ndarray, radius_mm: np.ndarray):
+        coarse, fine = ray_grid(COARSE_RINGS), ray_grid(FINE_RINGS)
+        self.centre_mm, self.radius_mm = centre_mm, radius_mm
+        # Pedestals stand along the normal of the head at large, not of each wrinkle.
+        broad = coarse.smooth(fine.resample(radius_mm, coarse), 8 * MM)
+        self.normals = unit(coarse.resample(coarse.normals(broad), fine))
+        self.slant = np.maximum((self.normals * fine.directions).sum(1), 0.5)
+        starts = centre_mm + fine.directions * radius_mm[:, None]
+        profiles = volume.along(starts, self.normals, HEIGHTS_MM)
+        contrast = _edge_level(profiles, volume.air, volume.lowest) - volume.air
+        self.occupancy = (profiles - volume.air) / (2 * contrast[:, None])
+        if volume.noise > 0.15 * np.median(contrast):
+            blurred = fine.smooth(np.nan_to_num(self.occupancy), 0.9 * MM)
+            self.occupancy = np.where(np.isnan(profiles), profiles, blurred)
+        self.top_mm, self.seen = _last_edge(self.occupancy, HEIGHTS_MM)
 
-    mask = np.pad(blurred > (split + blurred.min()) / 2, 3)
-    mask = ndimage.binary_fill_holes(ndimage.binary_closing(mask, iterations=2))
-    depth = ndimage.distance_transform_edt(mask, sampling=voxel_mm * stride)[3:-3, 3:-3, 3:-3]
-    if not 30 < depth.max() < 125:
-        raise _no_head("The image shows nothing of the size of a head")
-    deepest = np.argwhere(depth > 0.85 * depth.max()).mean(0) * stride
+    def radius_at(self, height_mm: np.ndarray) -> np.ndarray:
+        return np.maximum(self.radius_mm + height_mm / self.slant, 20)
 
-    outside = small[depth == 0]
-    # Defacing leaves exact zeros, which say nothing of the noise unless all of the air is masked.
-    if np.count_nonzero(outside) > 0.2 * len(outside):
-        outside = outside[outside != 0]
-    if len(outside) < 100:
-        raise _no_head("The image shows no air around the head")
-    lower, air = np.percentile(outside, [16, 50])
-    centre = volume.affine[:3, :3] @ deepest + volume.affine[:3, 3]
-    return centre, float(air), float(1.2 * (air - lower)), tissue
+    def scalp(self, skin_mm: np.ndarray, cranium_mm: np.ndarray) -> Scalp:
+        above = HEIGHTS_MM - skin_mm[:, None].astype(np.float32)
+        filled = np.clip(np.nan_to_num(self.occupancy), -0.3, 1)
+        # What is near the skin counts most, so that a leaning pedestal is found at its foot.
+        weight = np.clip(above + 0.5, 0, 1) * np.clip((10 - above) / 6, 0, 1)
+        cut_off = (np.isnan(self.occupancy) & (np.abs(above - 1) < 1.5)).any(1)
+        reached = (filled > 0.5).any(1)
+        return Scalp(
+            centre_mm=self.centre_mm,
+            radius_mm=self.radius_at(skin_mm),
+            cranium_mm=cranium_mm,
+            normals=self.normals,
+            relief_mm=(filled * weight).sum(1),
+            top_mm=np.where(reached, self.top_mm - skin_mm, 0),
+            seen=reached & ~cut_off,
+        )
 
 
 def _outline(
-    volume: _Volume, grid: RayGrid, centre: np.ndarray, threshold: float
+    volume: Volume, grid: RayGrid, centre: np.ndarray, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The radius at which each ray leaves the head, and whether it does so within the image."""
     steps = np.arange(30, 160, 1.5, dtype=np.float32)
@@ -174,7 +155,7 @@ def _outline(
     head = solid & ~np.logical_or.accumulate(gap, axis=1)
     radius, seen = _last_edge(np.where(head, profiles, np.minimum(profiles, 0.5)), steps)
     if seen.mean() < 0.15:
-        raise _no_head("Too little of the scalp lies within the image")
+        raise no_head("Too little of the scalp lies within the image")
     return radius, seen
 
 
@@ -208,7 +189,7 @@ def _fit_cranium(points: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np
         weight = 1 / (1 + (misfit(p) / scale_mm) ** 2)
         p = optimize.leastsq(lambda q, w=weight: np.r_[w * misfit(q), 2 * q[4:]], p, ftol=1e-3)[0]
     if not 45 < p[3] < 130:
-        raise _no_head("The image shows nothing of the shape of a head")
+        raise no_head("The image shows nothing of the shape of a head")
     return p[:3], form(p)
 
 
@@ -227,14 +208,14 @@ def _edge_level(profiles: np.ndarray, air: float, lowest: float) -> np.ndarray:
     return coarse.resample(level, fine).astype(np.float32)
 
 
-def _skin(grid: RayGrid, top_mm: np.ndarray, seen: np.ndarray, widest: float) -> np.ndarray:
-    """A smooth surface through the bare skin, under pits' rims and bumps up to ``widest`` in radius."""
-    skin = _floor(grid, top_mm, seen, widest)
+def _skin_under_bumps(grid: RayGrid, top_mm: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """A smooth surface through the bare skin, passing under bumps and over pits."""
+    skin = _floor(grid, top_mm, seen, 13 * MM)
     above = top_mm - skin
     skin = skin + grid.average(above, seen & (np.abs(above) < 1.5), 6 * MM)
     # Bumps are marked once, against a stiff surface; a supple one would climb their flanks.
     above = top_mm - skin
-    raised = above - _floor(grid, np.maximum(above, -0.3), seen, 9 * MM)
+    raised = above - _floor(grid, np.maximum(above, -0.3), seen, 12 * MM)
     weights = seen * np.where(grid.dilate(raised > 0.8, 2.5 * MM), 0.03 * (raised < 1), 1)
     for _ in range(2):
         above = top_mm - skin

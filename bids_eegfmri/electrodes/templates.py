@@ -97,8 +97,8 @@ def standard_templates(channels: Sequence[str], cap_model: str = "") -> list[Tem
     return []
 
 
-def montage_templates(name: str, channels: Sequence[str]) -> list[Template]:
-    """The templates of one of MNE's montages."""
+def montage_templates(name: str, channels: Sequence[str] | None) -> list[Template]:
+    """The templates of one of MNE's montages; without ``channels``, for all of its positions."""
     import mne
 
     known = {montage.lower(): montage for montage in mne.channels.get_builtin_montages()}
@@ -110,6 +110,8 @@ def montage_templates(name: str, channels: Sequence[str]) -> list[Template]:
             f"Did you mean {known[close[0]]}?" if close else "Check its name or path.",
         )
     positions = dict(_montage(known[wanted]))
+    if channels is None:
+        channels = mne.channels.make_standard_montage(known[wanted]).ch_names
     # These nets have the reference at the vertex whether or not the montage lists it.
     for size, net in EGI_NETS.items():
         if re.fullmatch(rf"gsn-hydrocel-({size}|{size + 1})(_1\.0)?", wanted):
