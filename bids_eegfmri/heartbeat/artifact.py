@@ -9,6 +9,8 @@ from bids_eegfmri.heartbeat.traces import cut, lags, robust_sd, smooth, vertex
 from bids_eegfmri.heartbeat.tracking import Track, discover, follow, width_for
 
 MIN_DURATION_S = 10.0
+_BAND_HZ = (1.5, 25.0)
+_N_COMPONENTS = 16
 _PULSE_S = 0.018
 _MIN_LOCKED_SNR = 2.5
 # The aortic valve opens, and the head starts to move, about this long after R.
@@ -29,7 +31,7 @@ class Artifact:
         picks = signal.channels.picks("eeg", good_only=True)
         if not picks or signal.duration_s < MIN_DURATION_S:
             return None
-        data, sfreq = leading_components(signal, picks)
+        data, sfreq = leading_components(signal, picks, _BAND_HZ, _N_COMPONENTS)
         return cls(data, sfreq) if len(data) else None
 
     def discover(self, tr_s: float | None, hint_s: np.ndarray | None) -> Track | None:

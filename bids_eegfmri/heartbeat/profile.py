@@ -16,7 +16,7 @@ from bids_eegfmri.common.signals import Signal
 from bids_eegfmri.heartbeat import rhythm
 from bids_eegfmri.heartbeat.results import BcgProfile, Beats
 from bids_eegfmri.heartbeat.sites import directions
-from bids_eegfmri.heartbeat.traces import band_pass, lags
+from bids_eegfmri.heartbeat.traces import lags, mean_wave
 
 REFERENCE = (
     "Del Castello M (2016). Analysis of electroencephalography signals collected in a magnetic "
@@ -25,7 +25,6 @@ REFERENCE = (
 )
 N_PEAKS = 5
 _EPOCH_S = (-0.1, 0.6)
-_MARGIN_S = 1.0
 _MAX_BEATS = 600
 _MIN_BEATS = 3
 _N_COMPONENTS = 5
@@ -40,9 +39,7 @@ def characterise(
     starts = _typical_beats(signal, picks, beats.onsets_s, bad_spans) if picks else np.empty(0)
     if len(starts) < _MIN_BEATS:
         return None
-    times_s, mean = _mean_beat(signal, picks, starts)
-    if len(picks) > 2:
-        mean = mean - mean.mean(axis=0)
+    times_s, mean = mean_wave(signal, picks, starts / signal.sfreq, _EPOCH_S, 40.0)
     rms = np.sqrt((mean**2).mean(axis=0))
     peaks, found = dsp.find_peaks(rms * (times_s > 0), prominence=0.03 * rms.max())
     peaks = np.sort(peaks[np.argsort(-found["prominences"])[:N_PEAKS]])
@@ -113,21 +110,6 @@ def _typical_beats(
     sizes = np.array([signal.data[picks, s + first : s + last : step].std(axis=1) for s in starts])
     sizes = np.linalg.norm(sizes, axis=1)
     return starts[sizes <= 2.5 * np.median(sizes)]
-
-
-def _mean_beat(signal: Signal, picks: list[int], starts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Filtering the mean with a margin equals averaging the filtered EEG, at far less cost."""
-    offsets = lags(signal.sfreq, _EPOCH_S[0] - _MARGIN_S, _EPOCH_S[1] + _MARGIN_S)
-    total = np.zeros((len(picks), len(offsets)))
-    for start in starts:
-        low, high = start + offsets[0], start + offsets[-1] + 1
-        epoch = signal.data[picks, max(low, 0) : high]
-        lacking = max(-low, 0), max(high - signal.data.shape[1], 0)
-        total += np.pad(epoch, ((0, 0), lacking), "edge") if any(lacking) else epoch
-    mean = band_pass(total / len(starts), signal.sfreq, 1.0, 40.0)
-    keep = np.flatnonzero(np.isin(offsets, lags(signal.sfreq, *_EPOCH_S)))
-    keep = keep[:: max(1, int(signal.sfreq // 250))]
-    return offsets[keep] / signal.sfreq, mean[:, keep]
 
 
 def _describe(profile: BcgProfile, n_beats: int, from_r: bool) -> None:

@@ -3,7 +3,10 @@
 import numpy as np
 from scipy import ndimage, signal
 
+from bids_eegfmri.common.signals import Signal
+
 MAD_TO_SD = 1.4826
+_MARGIN_S = 1.0
 
 
 def band_pass(data: np.ndarray, sfreq: float, low_hz: float, high_hz: float) -> np.ndarray:
@@ -39,6 +42,27 @@ def cut(data: np.ndarray, sfreq: float, times_s: np.ndarray, offsets: np.ndarray
     """Epochs (..., times, offsets) about the nearest samples, zero beyond the recording."""
     index = np.rint(times_s * sfreq).astype(int)[:, None] + offsets
     return data.take(index, axis=-1, mode="clip") * ((index >= 0) & (index < data.shape[-1]))
+
+
+def mean_wave(
+    eeg: Signal, picks: list[int], times_s: np.ndarray, span_s: tuple[float, float], high_hz: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times and the mean (picks, times) about the events, from 1 Hz, against the picks' average.
+
+    Filtering the mean with a margin equals averaging the filtered EEG, at far less cost.
+    """
+    offsets = lags(eeg.sfreq, span_s[0] - _MARGIN_S, span_s[1] + _MARGIN_S)
+    total = np.zeros((len(picks), len(offsets)))
+    for start in np.rint(times_s * eeg.sfreq).astype(int):
+        low, high = start + offsets[0], start + offsets[-1] + 1
+        epoch = eeg.data[picks, max(low, 0) : high]
+        lacking = max(-low, 0), max(high - eeg.data.shape[1], 0)
+        total += np.pad(epoch, ((0, 0), lacking), "edge") if any(lacking) else epoch
+    total -= total.mean(axis=0) * (len(picks) > 2)
+    mean = band_pass(total / len(times_s), eeg.sfreq, 1.0, high_hz)
+    keep = np.flatnonzero(np.isin(offsets, lags(eeg.sfreq, *span_s)))
+    keep = keep[:: max(1, int(eeg.sfreq // 250))]
+    return offsets[keep] / eeg.sfreq, mean[:, keep]
 
 
 def vertex(values: np.ndarray, index: np.ndarray) -> np.ndarray:
