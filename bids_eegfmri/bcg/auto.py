@@ -62,6 +62,7 @@ def fit_auto(stretch: Stretch) -> Fit:
     remainder = RemainderFilter(model)
     rest = remainder.estimate(model.residual)
     choices["free_components"] = model.n_free
+    choices["remainder_proven"] = round(remainder.proven, 2)
     choices["remainder_bands"] = len(remainder.stages)
     choices["mean_beat_found"] = view is not None
 

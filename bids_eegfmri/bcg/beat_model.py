@@ -11,13 +11,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 from bids_eegfmri.bcg import discovery
 from bids_eegfmri.bcg.epochs import BeatGrid
 from bids_eegfmri.bcg.noise import Bands, sample_weights, source_filters, whitener
-from bids_eegfmri.bcg.stretch import typical_rr_s
+from bids_eegfmri.bcg.stretch import time_since_beat_s, typical_rr_s
 from bids_eegfmri.bcg.waveforms import START_S, WaveformSolver, window_length
 
 MAX_FREE = 10
 MAX_SLOW = 4
 _MAX_SOURCES = 10
-_MAX_SHIFT_S = 0.04
+_MAX_SHIFT_S = 0.15
 # Whitened energy of one beat, in units of the EEG's variance along it.
 _MIN_ALIGNMENT_ENERGY = 60.0
 _MIN_COMPONENT_ENERGY = 0.5
@@ -48,13 +48,15 @@ class BeatModel:
     def move_beats(self, beats_s: np.ndarray) -> None:
         self.beats_s = beats_s
         self.grid = BeatGrid((beats_s + START_S) * self.sfreq, self.length, len(self.data))
+        since_s = time_since_beat_s(beats_s, self.sfreq, len(self.data))
+        self._phase = np.where(since_s < self.rr_s, since_s / 0.04, -1).astype(np.int8)
 
     def update_residual(self) -> None:
         self.residual = self.data - self.grid.synthesise(self.weights, self.waveforms)
 
     def update_trust(self) -> None:
         good = self.residual[:, : self.n_good]
-        self.trust = sample_weights(good, self.trust, self.mask, self.sfreq)
+        self.trust = sample_weights(good, self.trust, self.mask, self._phase, self.sfreq)
 
     def fit_waveforms(self, hidden: np.ndarray | None = None) -> None:
         """One step, blind to the ``hidden`` samples."""
@@ -82,13 +84,17 @@ class BeatModel:
         scale = np.sqrt(self.trust / self.mask.mean())
         return self.residual[:, : self.n_good] * scale[:, None]
 
-    def maps(self, waveforms: np.ndarray, limit: int) -> np.ndarray:
-        """The scalp maps (channels, at most ``limit``) that stand out most from the EEG."""
+    def maps(self, limit: int) -> np.ndarray:
+        """Of the scalp maps that stand out from the EEG, the largest (channels, <= limit).
+
+        They are orthonormal over the good channels.
+        """
         white = whitener(self.weighted_residual(), self.sfreq)
-        flat = waveforms.reshape(-1, waveforms.shape[2]).astype(np.float64)
+        flat = self.waveforms.reshape(-1, self.waveforms.shape[2]).astype(np.float64)
         courses, values, _ = np.linalg.svd(flat[:, : self.n_good] @ white, full_matrices=False)
-        count = min(limit, int(np.sum(values**2 > _MIN_COMPONENT_ENERGY)))
-        return flat.T @ courses[:, :count]
+        maps = flat.T @ courses[:, values**2 > _MIN_COMPONENT_ENERGY]
+        _, sizes, axes = np.linalg.svd(maps[: self.n_good], full_matrices=False)
+        return maps @ axes[:limit].T / sizes[:limit]
 
 
 class SourceView:
@@ -125,17 +131,18 @@ class SourceView:
         model, mean = self.model, self.waveforms[0]
         if np.sum(mean**2) < _MIN_ALIGNMENT_ENERGY:
             return np.zeros(len(model.beats_s))
-        lags_s = np.linspace(-_MAX_SHIFT_S, _MAX_SHIFT_S, 81)
+        lags_s = np.linspace(-_MAX_SHIFT_S, _MAX_SHIFT_S, 301)
         freqs_hz = self._short.freqs_hz
         delays = np.exp(-2j * np.pi * lags_s[:, None] * freqs_hz)[:, :, None]
         spectrum = fft.rfft(mean, self._short.n_samples, axis=0)
         shifted = fft.irfft(spectrum * delays, self._short.n_samples, axis=1)[:, : model.length]
         shifted = shifted.astype(np.float32)
-        # A mistimed beat looks like an outlier, so only the mask counts here, not the trust.
-        seen = np.clip(model.grid.cut(model.mask)[:, :, 0], 0, 1)
+        seen = np.clip(model.grid.cut(model.trust)[:, :, 0], 0, 1)
         beats = (model.grid.cut(self.residual) + mean) * seen[:, :, None]
         match = beats.reshape(len(beats), -1) @ shifted.reshape(len(lags_s), -1).T
-        match -= 0.5 * seen @ np.sum(shifted**2, axis=2).T + 0.5 * (lags_s / 0.01) ** 2
+        match -= 0.5 * seen @ np.sum(shifted**2, axis=2).T
+        # Beat times are good to some milliseconds, but for the odd one that is far off.
+        match -= np.minimum(0.5 * (lags_s / 0.01) ** 2, 25)
         return lags_s[np.argmax(match, axis=1)]
 
     def infer(self, sources: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -226,7 +233,7 @@ class SourceView:
 
 def view_of(model: BeatModel) -> SourceView | None:
     """None if no waveform stands out from the EEG."""
-    maps = model.maps(model.waveforms, _MAX_SOURCES)
+    maps = model.maps(_MAX_SOURCES)
     return SourceView(model, maps) if maps.size else None
 
 

@@ -36,16 +36,20 @@ def relative_power(data: np.ndarray, mask: np.ndarray, n_smooth: float) -> np.nd
 
 
 def sample_weights(
-    residual: np.ndarray, previous: np.ndarray, mask: np.ndarray, sfreq: float
+    residual: np.ndarray, previous: np.ndarray, mask: np.ndarray, phase: np.ndarray, sfreq: float
 ) -> np.ndarray:
     """Inverse local variance where it is unusual: spikes, blinks, muscle, movement.
 
-    Whitened power shows what has a rare map, plain power what is merely large.
+    Whitened power shows what has a rare map, plain power what is merely large. What is usual in
+    a bin of the cardiac ``phase`` is not unusual: it is the variation that we are after.
     """
     white = residual @ whitener(residual * np.sqrt(previous)[:, None], sfreq)
     power = np.maximum(
         relative_power(white, mask, 0.07 * sfreq), relative_power(residual, mask, 0.2 * sfreq) / 3
     )
+    for each in np.unique(phase[(mask > 0) & (phase >= 0)]):
+        rows = phase == each
+        power[rows] /= max(np.median(power[rows & (mask > 0)]), 1)
     power = ndimage.maximum_filter1d(power, 2 * int(0.02 * sfreq) + 1)
     return mask * _OUTLIER_POWER / np.maximum(power, _OUTLIER_POWER)
 

@@ -5,6 +5,8 @@ so it is read out by minimum-variance filters. The EEG that leaks into those is 
 by the quietest phase of the cardiac cycle, and by the power of the EEG outside those maps.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft, linalg
 
@@ -13,66 +15,73 @@ from bids_eegfmri.bcg.filters import hats
 from bids_eegfmri.bcg.noise import BAND_KNOTS_HZ, Bands, covariance, relative_power, whitener
 from bids_eegfmri.bcg.stretch import time_since_beat_s
 
-_MAX_MAPS = 6
+_MAX_MAPS = 16
 _MIN_CHANNELS_FOR_BOUND = 16
 _PHASE_STEP_S = 0.1
-_REFERENCE_HZ = (20.0, 35.0)
-# The leak is at most this multiple of the strongest EEG map outside the artifact's maps...
-_MAX_LEAK = 1.0
-# ...and at most this multiple of its share where the artifact is weak.
-_LEAK_MARGIN = 3.0
+_WEAK_ARTIFACT_HZ = (20.0, 35.0)
+_STRONG_ARTIFACT_HZ = (2.0, 6.0)
+_MAX_STEEPENING = 2.0
+# The margin on the predicted leak falls once this share of the maps' power exceeds the first.
+_LEAK_MARGINS = (2.2, 1.3)
+_PROOF = (0.15, 0.5)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """One band: filters to sources with a leak of one, and per phase their excess variance."""
+
+    band: int
+    filters: np.ndarray
+    axes: np.ndarray
+    excess: np.ndarray
+    maps: np.ndarray
 
 
 class RemainderFilter:
+    """Fitted to a model's residual. ``proven`` is the share of the maps' power beyond the bound."""
+
     def __init__(self, model: BeatModel):
         self.n_good = n_good = model.n_good
         self.bands = Bands(len(model.data), model.sfreq)
-        self.stages: list[tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]] = []
-        wide = n_good >= _MIN_CHANNELS_FOR_BOUND
-        maps = model.maps(model.waveforms[:1], min(_MAX_MAPS, max(n_good // 5, 2)))
+        self.stages: list[_Stage] = []
+        self.proven = 0.0
+        maps = model.maps(min(_MAX_MAPS, max(round(0.4 * n_good), 2)))
         if not maps.size:
             return
-        maps = maps @ np.linalg.inv(np.linalg.qr(maps[:n_good], mode="r"))
-        good_maps = maps[:n_good]
         residual = model.weighted_residual()
         covariances = self.bands.regularise(self.bands.covariances(residual))
-        outside = linalg.null_space(good_maps.T)
-        self.unrest = np.ones(len(residual), np.float32)
-        if outside.size:
-            # Spikes, blinks and seizures show outside the maps too, and leak more while they last.
-            rest = model.residual[:, :n_good] @ outside.astype(np.float32)
-            rest = rest @ whitener(rest * np.sqrt(model.trust)[:, None], model.sfreq)
-            self.unrest = np.maximum(relative_power(rest, model.mask, 0.07 * model.sfreq), 1)
-            self.unrest = np.maximum(self.unrest / 1.5, 1) ** 2
-
-        unique = np.linalg.inv(good_maps.T @ np.linalg.solve(covariances, good_maps[None]))
-        filters = np.linalg.solve(covariances, good_maps[None]) @ unique
-        bounds = np.full_like(unique, np.nan)
-        if wide:
-            strongest = np.linalg.eigvalsh(outside.T @ covariances @ outside)[:, -1, None, None]
-            knots_hz = np.array(BAND_KNOTS_HZ)
-            weak = (knots_hz > _REFERENCE_HZ[0]) & (knots_hz < _REFERENCE_HZ[1])
-            values, vectors = np.linalg.eigh(np.mean((unique / strongest)[weak], axis=0))
-            bounds = strongest * (
-                (vectors * np.minimum(_LEAK_MARGIN * values, _MAX_LEAK)) @ vectors.T
-            )
-        mean_beats = model.grid.synthesise(
-            model.weights[:, :1], model.waveforms[:1, :, :n_good] @ good_maps
-        )
-        mean_power = self.bands.covariances(mean_beats)
+        outside = linalg.null_space(maps[:n_good].T)
+        self.unrest = _unrest(model, outside)
+        filters = np.linalg.solve(covariances, maps[None, :n_good])
+        unique = np.linalg.inv(maps[:n_good].T @ filters)
+        filters = filters @ unique
+        leaks = None
+        if n_good >= _MIN_CHANNELS_FOR_BOUND:
+            leaks = _predict_leaks(unique, outside.T @ covariances @ outside)
+        if leaks is None:
+            leaks = 1e6 * unique @ unique / np.linalg.eigvalsh(unique)[:, :1, None]
+        # Sources that are uncorrelated both in all and in their leak.
+        ratios, axes = map(np.array, zip(*map(linalg.eigh, unique, leaks), strict=True))
+        back = np.linalg.inv(axes)
+        widths = np.array([weight.sum() for weight in self.bands.weights])
+        powers = widths[:, None] * ratios * np.sum(back**2, axis=2)
+        beyond = np.maximum(1 - _LEAK_MARGINS[0] / ratios, 0)
+        self.proven = float(np.sum(powers * beyond) / powers.sum())
+        shares = np.interp(self.proven, _PROOF, _LEAK_MARGINS) / ratios
+        shares[np.array(BAND_KNOTS_HZ) > _WEAK_ARTIFACT_HZ[0]] = 1
+        filters = filters @ axes
 
         knots_s = np.linspace(0, model.rr_s, round(model.rr_s / _PHASE_STEP_S) + 1)
         since_s = time_since_beat_s(model.beats_s, model.sfreq, len(residual))
         phases = hats(np.minimum(since_s, model.rr_s), knots_s)
         self.phases = [(np.flatnonzero(row), row[row > 0, None]) for row in phases]
         spectrum = fft.rfft(residual, axis=0)
-        for band, power in enumerate(unique):
-            variances, axes = np.linalg.eigh(power)
-            sources = self._sources(spectrum, band, filters[band] @ axes)
-            # A variation is no larger than the mean beat that it varies.
-            least = variances - np.diag(axes.T @ mean_power[band] @ axes)
-            bound = np.maximum(np.diag(axes.T @ bounds[band] @ axes), least) / variances
-            self._add_stage(band, sources, model.mask, bound, filters[band] @ axes, maps @ axes)
+        for band, share in enumerate(shares):
+            sources = self._sources(spectrum, band, filters[band])
+            leak, directions, excess = self._by_phase(band, sources, model.mask, share)
+            if excess.any():
+                to_scalp = leak[:, None] * back[band] @ maps.T
+                self.stages.append(_Stage(band, filters[band] / leak, directions, excess, to_scalp))
 
     def _sources(self, spectrum: np.ndarray, band: int, filters: np.ndarray) -> np.ndarray:
         part = self.bands.slices[band]
@@ -80,50 +89,77 @@ class RemainderFilter:
         result[part] = self.bands.weights[band] * (spectrum[part] @ filters.astype(np.complex64))
         return fft.irfft(result, self.bands.n_samples, axis=0)
 
-    def _add_stage(
-        self,
-        band: int,
-        sources: np.ndarray,
-        mask: np.ndarray,
-        bound: np.ndarray,
-        filters: np.ndarray,
-        maps: np.ndarray,
-    ) -> None:
-        """Keep, for each cardiac phase, the directions whose variance exceeds the leak."""
-        shares = np.array([np.sum(weight[:, 0] * mask[rows]) for rows, weight in self.phases])
-        by_phase = np.array(
-            [
-                covariance(sources[rows] * np.sqrt(weight)) * len(rows) / max(share, 1)
-                for (rows, weight), share in zip(self.phases, shares, strict=True)
-            ]
+    def _by_phase(
+        self, band: int, sources: np.ndarray, mask: np.ndarray, leak_share: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The leak's SD, and per cardiac phase the directions and variances that exceed it."""
+        counts = np.array([weight[:, 0] @ mask[rows] for rows, weight in self.phases])
+        sums = np.array(
+            [(sources[rows] * weight).T @ sources[rows] for rows, weight in self.phases]
         )
-        overall = np.sum(sources**2, axis=0) / mask.sum() + 1e-20
-        # The relative error of a variance; a phase has at most one free value per beat or two.
-        n_free = 2 * float(self.bands.weights[band].sum()) * shares / len(mask)
-        errors = np.sqrt(2 / np.maximum(n_free, 1e-3))
-        variances = np.diagonal(by_phase, axis1=1, axis2=2)
-        quietest = np.min((variances + 1e-20) * np.exp(np.minimum(2 * errors, 9))[:, None], axis=0)
-        leak = np.sqrt(np.fmin(np.minimum(quietest, overall), bound * overall))
-        values, vectors = np.linalg.eigh(by_phase / np.outer(leak, leak))
-        chance = (1 + errors * np.sqrt(len(leak) / 2)) ** 2 + errors + 0.2
-        excess = np.maximum(values - chance[:, None], 0)
-        if excess.any():
-            self.stages.append((band, filters / leak, vectors, excess, (maps * leak).T))
+        overall = sums.sum(axis=0) / mask.sum()
+        # The relative error of each phase's variance, from its number of free values.
+        n_free = 2 * float(self.bands.weights[band].sum()) * counts / len(mask)
+        errors = np.sqrt(2 / np.maximum(n_free, 0.1))
+        by_phase = sums / np.maximum(counts, 1)[:, None, None]
+        upper = np.diagonal(by_phase, axis1=1, axis2=2) * np.exp(2 * errors)[:, None]
+        leak = np.diag(overall) * np.minimum(leak_share, 1)
+        leak = np.sqrt(np.min(np.vstack([leak, upper[n_free > 4]]), axis=0) + 1e-20)
+        # A phase that few beats have shown is taken to be like the others.
+        doubt = (len(leak) / (len(leak) + n_free))[:, None, None]
+        values, vectors = np.linalg.eigh(
+            ((1 - doubt) * by_phase + doubt * overall) / np.outer(leak, leak)
+        )
+        chance = ((1 + np.minimum(errors * np.sqrt(len(leak) / 2), 0.5)) ** 2)[:, None]
+        # The leak is an upper bound: the further a variance exceeds it, the more is artifact.
+        excess = np.maximum((values / chance) ** 2 - 1, 0)
+        return leak, vectors.astype(np.float32), excess.astype(np.float32)
 
-    def estimate(self, residual: np.ndarray, caution: float = 1.0) -> np.ndarray:
-        """The artifact in the residual; ``caution`` multiplies the leak that is assumed."""
-        n_channels = residual.shape[1]
+    def estimate(self, residual: np.ndarray) -> np.ndarray:
+        """The artifact in a residual."""
+        artifact = np.zeros_like(residual)
         if not self.stages:
-            return np.zeros_like(residual)
+            return artifact
         spectrum = fft.rfft(residual[:, : self.n_good], axis=0)
-        outputs = []
-        for band, filters, vectors, excess, _ in self.stages:
-            sources = self._sources(spectrum, band, filters)
+        for stage in self.stages:
+            sources = self._sources(spectrum, stage.band, stage.filters)
             output = np.zeros_like(sources)
-            for (rows, weight), axes, signal in zip(self.phases, vectors, excess, strict=True):
-                if signal.any():
-                    gains = signal / (signal + caution * self.unrest[rows, None])
+            for (rows, weight), axes, excess in zip(
+                self.phases, stage.axes, stage.excess, strict=True
+            ):
+                axes, excess = axes[:, excess > 0], excess[excess > 0]
+                if excess.size:
+                    gains = excess / (excess + self.unrest[rows, None])
                     output[rows] += (sources[rows] @ axes * gains * weight) @ axes.T
-            outputs.append(output)
-        maps = np.vstack([stage[-1][:, :n_channels] for stage in self.stages])
-        return np.hstack(outputs) @ maps.astype(np.float32)
+            artifact += output @ stage.maps[:, : residual.shape[1]].astype(np.float32)
+        return artifact
+
+
+def _predict_leaks(unique: np.ndarray, outside: np.ndarray) -> np.ndarray | None:
+    """Per band, the covariance of the EEG that the filters let through; None if unknowable.
+
+    It is seen above 20 Hz, where the artifact is weak, and scaled to each band as the EEG outside
+    the maps is. That fails if the high band holds sensor noise instead of EEG.
+    """
+    knots_hz = np.array(BAND_KNOTS_HZ)
+    weak = np.flatnonzero((knots_hz > _WEAK_ARTIFACT_HZ[0]) & (knots_hz < _WEAK_ARTIFACT_HZ[1]))
+    strong = (knots_hz > _STRONG_ARTIFACT_HZ[0]) & (knots_hz < _STRONG_ARTIFACT_HZ[1])
+    logs = np.log(np.linalg.eigvalsh(outside))[:, ::-1]
+    # The first map outside depends on the reference, and holds most of the alpha rhythm.
+    levels = np.exp(logs[:, 1:8].mean(axis=1))[:, None, None]
+    reference = weak[np.argmin(np.linalg.slogdet((unique / levels)[weak])[1])]
+    spreads = logs[:, :8].std(axis=1)
+    steepening = max(spreads[strong].mean() / (spreads[reference] + 1e-6), 1)
+    if steepening > _MAX_STEEPENING:
+        return None
+    values, vectors = np.linalg.eigh(unique[reference] / levels[reference])
+    return levels * ((vectors * np.maximum(values, values**steepening)) @ vectors.T)
+
+
+def _unrest(model: BeatModel, outside: np.ndarray) -> np.ndarray:
+    """How much more EEG leaks at each sample: spikes and seizures show outside the maps too."""
+    if not outside.size:
+        return np.ones(len(model.data), np.float32)
+    rest = model.residual[:, : model.n_good] @ outside.astype(np.float32)
+    rest = rest @ whitener(rest * np.sqrt(model.trust)[:, None], model.sfreq)
+    return np.maximum(relative_power(rest, model.mask, 0.07 * model.sfreq) / 1.5, 1) ** 2
