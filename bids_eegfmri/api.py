@@ -46,7 +46,8 @@ def clean(raw: mne.io.BaseRaw, **options: Any) -> CleanResult:
     beats = profile = pulse = None
     if settings.bcg.bcg_method != "none":
         beats, profile = eeg_chain.time_beats(gradient, timing, None, settings.heartbeat)
-        pulse = eeg_chain.correct_pulse(gradient, timing, beats, recording.events, settings.bcg)
+        spikes_s = eeg_chain.marked_spike_times(recording)
+        pulse = eeg_chain.correct_pulse(gradient, timing, beats, spikes_s, settings.bcg)
     result = eeg_chain.finish(gradient, pulse, settings.filters)
 
     parts = (recording, timing, gradient, beats, profile, pulse, result)

@@ -34,9 +34,9 @@ def excerpt(
 
 
 def round_scale(value: float) -> float:
-    """The next of 1, 2, 5, 10, ... above a value."""
+    """The next round number above a value."""
     decade = 10 ** np.floor(np.log10(max(value, 1e-3)))
-    return float(next(step * decade for step in (1, 2, 5, 10) if step * decade >= value))
+    return float(next(step * decade for step in (1, 1.5, 2, 3, 5, 7, 10) if step * decade >= value))
 
 
 def _draw_traces(

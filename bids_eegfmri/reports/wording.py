@@ -14,12 +14,15 @@ STEP_TITLES = {
     "gradient": "Gradient artifact removal",
     "heartbeats": "Heartbeats",
     "bcg": "Pulse artifact removal",
-    "bcg_profile": "Pulse artifact",
+    "bcg_profile": "Shape of the pulse artifact",
     "motion": "fMRI motion correction",
     "electrodes": "Electrodes",
     "spikes": "Spikes",
     "registration": "Registration to the anatomy",
     "glm": "fMRI model",
+    "fixed_effects": "Fixed effects over the runs",
+    "group_bcg": "Pulse artifact",
+    "second_level": "Second-level model",
 }
 _UNITS = {
     "uv": "µV",
@@ -60,8 +63,22 @@ class Headline:
 
 
 HEADLINES = (
+    Headline("volumes", "n_volumes", "Volumes"),
+    Headline("gradient", "residual_uv", "Gradient residual", "µV", +1, 1.5),
+    Headline("heartbeats", "heart_rate_bpm", "Heart rate", "/min"),
+    Headline("bcg", "beat_locked_residual_uv", "Pulse residual", "µV", +1, 1.5),
+    Headline("bcg", "rms_after_uv", "Cleaned EEG, RMS", "µV", +1, 8),
+    Headline("bcg", "spike_loss_percent", "Test spike lost", "%", +1, 5),
     Headline("output", "bad_time_percent", "Marked bad", "%", +1, 3),
     Headline("output", "n_bad_channels", "Bad channels", "", +1, 2),
+    Headline("motion", "mean_fd_mm", "Mean head movement", "mm", +1, 0.1),
+    Headline("motion", "tsnr", "BOLD tSNR", "", -1, 10),
+    Headline("spikes", "n_marked", "Spikes marked"),
+    Headline("spikes", "n_detected", "Spikes detected"),
+    Headline("glm", "censored_percent", "Volumes censored", "%", +1, 5),
+    Headline("electrodes", "outcome", "Outcome"),
+    Headline("electrodes", "n_detected", "Detected"),
+    Headline("electrodes", "n_estimated", "Estimated"),
 )
 
 

@@ -26,7 +26,7 @@ from bids_eegfmri.settings.bcg import BcgSettings
 from bids_eegfmri.settings.gradient import GradientSettings, TimingSettings
 from bids_eegfmri.settings.heartbeat import HeartbeatSettings
 from bids_eegfmri.settings.output import FilterSettings
-from bids_eegfmri.spikes import select_marked
+from bids_eegfmri.workflows.spike_marks import source_spikes
 
 # Heartbeats are timed, and artifacts fitted, at no less than this rate.
 _LOWEST_WORKING_HZ = 250.0
@@ -46,6 +46,11 @@ class CleanEeg:
 def marked_bad(events: Sequence[Event]) -> list[Event]:
     """The spans that the source itself calls bad, in MNE's or BrainVision's words."""
     return [e for e in events if re.match(r"(Comment/)?BAD([_ ]|$)|Bad Interval", e.label)]
+
+
+def marked_spike_times(recording: Recording) -> list[float]:
+    """By the usual names, not --spike-events: a change of the model must not redo the cleaning."""
+    return [spike.onset_s for spike in source_spikes(recording, None)]
 
 
 def working_rate(source_hz: float, resample_hz: float | None) -> float:
@@ -104,11 +109,9 @@ def correct_pulse(
     gradient: GradientResult,
     timing: VolumeTiming,
     beats: Beats,
-    events: Sequence[Event],
+    spike_times_s: Sequence[float],
     settings: BcgSettings,
 ) -> BcgResult:
-    # The usual names, not --spike-events: a change of the model must not redo the cleaning.
-    spike_times_s = [spike.onset_s for spike in select_marked(events, None)]
     result = remove_bcg(
         gradient.signal,
         beats.onsets_s,

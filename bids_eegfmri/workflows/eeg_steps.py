@@ -28,7 +28,7 @@ from bids_eegfmri.workflows.outcome import StepOutput
 class VolumesOutput(StepOutput):
     timing: VolumeTiming
     matches: dict[str, VolumeMatch]
-    events: list[Event]
+    spike_times_s: list[float]
     bad_spans: list[Event]
     physio_ecg: Signal | None
 
@@ -73,7 +73,7 @@ def volumes_step(
     return VolumesOutput(
         timing,
         {match.bold_name: match for match in timing.matches},
-        recording.events,
+        eeg_chain.marked_spike_times(recording),
         eeg_chain.marked_bad(recording.events),
         physio_ecg,
         records=[recording.record, timing.record],
@@ -118,10 +118,10 @@ def pulse_step(
     gradient: GradientResult,
     timing: VolumeTiming,
     beats: Beats,
-    events: list[Event],
+    spike_times_s: list[float],
     settings: BcgSettings,
 ) -> PulseOutput:
-    result = eeg_chain.correct_pulse(gradient, timing, beats, events, settings)
+    result = eeg_chain.correct_pulse(gradient, timing, beats, spike_times_s, settings)
     return PulseOutput(result, records=[result.record])
 
 

@@ -15,7 +15,6 @@ from bids_eegfmri.settings.catalogue import Settings
 from bids_eegfmri.settings.spikes import SpikeSettings
 from bids_eegfmri.workflows import resources
 from bids_eegfmri.workflows.graph import Step, StepGraph
-from bids_eegfmri.workflows.interface import Use
 from bids_eegfmri.workflows.outcome import Stage, StepLabel, Unit
 
 
@@ -74,7 +73,8 @@ def _add_volumes(context: Context, unit: Unit, run: EegRun) -> Step:
 
 def _add_cleaning(
     context: Context, unit: Unit, run: EegRun, volumes: Step, motion: Sequence[Step]
-) -> Step:
+) -> tuple[Step, Step | None]:
+    """Returns the steps that hold the cleaned EEG and the heartbeats."""
     from bids_eegfmri.workflows import eeg_figure_steps, eeg_steps
 
     settings, add = context.settings, context.graph.add
@@ -121,7 +121,7 @@ def _add_cleaning(
             | timing
             | {
                 "beats": beats.use("beats"),
-                "events": volumes.use("events"),
+                "spike_times_s": volumes.use("spike_times_s"),
                 "settings": settings.bcg,
             },
             mem_gb=memory(6),
@@ -160,12 +160,10 @@ def _add_cleaning(
             },
             mem_gb=memory(3),
         )
-    return clean
+    return clean, beats
 
 
-def _add_spikes(
-    context: Context, unit: Unit, run: EegRun, clean: Step | None, bad_spans: Use
-) -> Step:
+def _add_spikes(context: Context, unit: Unit, run: EegRun, from_eeg: dict[str, Any]) -> Step:
     from bids_eegfmri.dataset.spike_marks import mark_files
     from bids_eegfmri.workflows.spike_steps import find_spikes
 
@@ -178,8 +176,7 @@ def _add_spikes(
             "settings": settings,
             "channel_settings": context.settings.channels,
             "out_dir": context.out_dir,
-            "clean": clean.use("clean", "signal") if clean else None,
-            "bad_spans": bad_spans,
+            **from_eeg,
         },
         mem_gb=resources.eeg_memory_gb(run, context.settings.filters.resample, copies=5),
         also_reads=mark_files(run, settings.spike_marks) if settings.spike_marks else (),
@@ -230,13 +227,23 @@ def _add_run(context: Context, session: Session, run: EegRun) -> list[Step]:
     if not (context.wants("eeg") or context.wants("glm")):
         return []
     volumes = _add_volumes(context, unit, run)
-    clean = None
+    clean = beats = None
     if context.wants("eeg"):
-        clean = _add_cleaning(context, unit, run, volumes, list(motion.values()))
+        clean, beats = _add_cleaning(context, unit, run, volumes, list(motion.values()))
     if not context.wants("glm") and context.settings.spikes == SpikeSettings():
         return []
     bad_spans = clean.use("clean", "bad_spans") if clean else volumes.use("bad_spans")
-    spikes = _add_spikes(context, unit, run, clean, bad_spans)
+    spikes = _add_spikes(
+        context,
+        unit,
+        run,
+        {
+            "clean": clean.use("clean", "signal") if clean else None,
+            "bad_spans": bad_spans,
+            "beats_s": beats.use("beats", "onsets_s") if beats else (),
+            "volumes_s": volumes.use("timing", "onsets_s"),
+        },
+    )
     t1w = next((i for i in (*session.anatomy, *session.other_t1w) if i.suffix == "T1w"), None)
     from_eeg = {
         "eeg": run,
