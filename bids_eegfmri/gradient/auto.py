@@ -1,11 +1,13 @@
 """The default method: one long template, shrunk to what is proven, and its changes over time."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
+from bids_eegfmri.gradient.background import measure_background
 from bids_eegfmri.gradient.job import Job
 from bids_eegfmri.gradient.outliers import power
 from bids_eegfmri.gradient.shrinkage import Shrinker, combine
+from bids_eegfmri.gradient.slices import slice_model
 from bids_eegfmri.gradient.tracking import track_changes
 
 DESCRIPTION = (
@@ -21,22 +23,24 @@ def subtract_auto(job: Job, source_sfreq: float, mains_hz: tuple[float, ...]) ->
     """Cleans ``job.data`` in place, and returns the mean template."""
     epochs, steady = job.epochs, job.steady
     n = int(steady.sum())
+    slices = slice_model(job.scan, epochs.hz)
     phase = _phase_regressors((job.scan.onsets_s + job.origin_s) * source_sfreq, n)
     # A phase that turns slowly could be mistaken for movement; it is left until that is out.
     turns = np.abs(np.diff(phase[:, :1], axis=0)).sum() > 12
     early = _regressors(phase if turns else phase[:, :0], steady * 1.0)
     found, left = _regress(early, steady * 1.0, job.deviations)
     shrinker = Shrinker(left[steady], epochs.hz)
-    template = shrinker.shrink(job.mean + found[0], n)
+    template = shrinker.shrink(job.mean + found[0], n, slices)
     removed = np.zeros_like(found)
     for row in range(1, len(found)):
-        removed[row] = _proven(shrinker, found[row], n)
+        removed[row] = _aliased(shrinker, found[row], n, epochs.hz)
     if removed.any():
         epochs.subtract(job.data, combine(early, removed))
-    courses = track_changes(
-        job.data, epochs, template, left[steady], job.scan.slice_period_s, mains_hz
-    )
+    slice_period_s = job.scan.slice_period_s
+    left = job.deviations - combine(early, np.concatenate([found[:1], removed[1:]]))
+    background = measure_background(left[steady], template, epochs, slice_period_s, mains_hz)
     del left
+    courses = track_changes(job.data, epochs, template, background, slice_period_s)
 
     spectra = epochs.analyse(job.data)
     weights = _weights(spectra, steady, shrinker, job.eeg)
@@ -50,17 +54,21 @@ def subtract_auto(job: Job, source_sfreq: float, mains_hz: tuple[float, ...]) ->
     found, left = _regress(design, weights, spectra)
     del spectra
     shrinker = Shrinker(left[steady] * _dof_factor(n, design.shape[1]), epochs.hz)
-    template = shrinker.shrink(job.mean + found[0], n_eff)
-    strength = power(template / shrinker.channel_scale[:, None]).sum(axis=0)
+    template = shrinker.shrink(job.mean + found[0], n_eff, slices)
+    strength = power(template / shrinker.scale).sum(axis=0)
     for row in range(1, len(found)):
-        found[row] = _proven(shrinker, found[row], n_eff)
-        if row >= by_phase:
+        if row < by_phase:
+            found[row] = _aliased(shrinker, found[row], n_eff, epochs.hz)
+        else:
+            found[row] = shrinker.shrink(found[row], n_eff, log_odds=_STRICT_LOG_ODDS)
             # What goes with a movement but exceeds the artifact is the movement's own signal.
-            size = power(found[row] / shrinker.channel_scale[:, None]).sum(axis=0)
-            found[row][:, size * np.max(design[:, row] ** 2) > 0.1 * strength] = 0
+            size = power(found[row] / shrinker.scale).sum(axis=0)
+            found[row][
+                :, background.lines | (size * np.max(design[:, row] ** 2) > 0.1 * strength)
+            ] = 0
     found[0] = template
     model = combine(np.hstack([design, -early]), np.concatenate([found, removed]))
-    _add_slow_changes(model, left, weights, template, shrinker)
+    _add_slow_changes(model, left, weights, template * ~background.lines, shrinker)
     epochs.subtract(job.data, model)
     return template
 
@@ -108,10 +116,13 @@ def _dof_factor(n: int, n_fitted: int) -> np.float32:
     return np.float32(np.sqrt(max(n - 1, 1) / max(n - n_fitted, 1)))
 
 
-def _proven(shrinker: Shrinker, spectrum: np.ndarray, n: float) -> np.ndarray:
-    if np.count_nonzero(shrinker.evidence(spectrum, n) > 4) < 3:
+def _aliased(shrinker: Shrinker, spectrum: np.ndarray, n: float, hz: np.ndarray) -> np.ndarray:
+    """Aliased artifact has many lines; one or two that turn with the phase are the pump's."""
+    evidence = shrinker.evidence(spectrum, n)
+    highest = ndimage.maximum_filter1d(evidence, 2 * round(2 / hz[1]) + 1)
+    if np.count_nonzero((evidence == highest) & (evidence > 4)) < 5:
         return np.zeros_like(spectrum)
-    return shrinker.shrink(spectrum, n, _STRICT_LOG_ODDS)
+    return shrinker.shrink(spectrum, n, log_odds=_STRICT_LOG_ODDS)
 
 
 def _weights(
@@ -134,7 +145,8 @@ def _add_slow_changes(
     This is a Wiener filter across volumes: a moving average as short as each harmonic needs.
     """
     n = len(left)
-    strong = np.flatnonzero((power(template) / shrinker.variance).mean(axis=0) > 10)
+    clarity = (power(template) / shrinker.variance).mean(axis=0)
+    strong = np.flatnonzero(clarity > 30)
     if n < 16 or not len(strong):
         return
     slow = fft.dct(
@@ -150,4 +162,7 @@ def _add_slow_changes(
         level = observed[low:high].mean(axis=0) + 1e-20
         gain[low:high] = np.where(level > 2 + 4 / np.sqrt(high - low), 1 - 1 / level, 0)
         low = high
+    # A change as large as the harmonic itself is a line of the pump or the mains.
+    change = (power(slow) * gain[:, None] ** 2 / shrinker.variance[:, strong]).sum(axis=0) / n
+    gain *= change.mean(axis=0) < 0.03 * clarity[strong]
     model[:, :, strong] += fft.idct(slow * gain[:, None], axis=0, norm="ortho")

@@ -6,10 +6,12 @@ from bids_eegfmri.common.resampling import Resampler
 from bids_eegfmri.common.signals import SignalSource
 from bids_eegfmri.gradient.epochs import Epochs
 from bids_eegfmri.gradient.results import Scan
+from bids_eegfmri.gradient.shrinkage import whitening
 from bids_eegfmri.gradient.trace import mean_repeat
 
 _N_DONORS = 6
 _STEP_REACH_S = 0.032
+_LASTING_S = 0.9
 
 
 def sharpen_edges(data: np.ndarray, sfreq: float, source: SignalSource, scan: Scan) -> None:
@@ -65,24 +67,33 @@ def _sharpen(
 
 
 def remove_pedestal(data: np.ndarray, epochs: Epochs) -> None:
-    """Removes, in place, the artifact's mean, which shows as a step at both ends of the scan."""
-    reach = max(round(_STEP_REACH_S * epochs.sfreq), 6)
+    """Removes, in place, the artifact's mean, which shows as a step at both ends of the scan.
+
+    A short window measures the step best, but ringing can mimic it there: a long one must agree.
+    """
+    size, _ = _step(data, epochs, max(round(_STEP_REACH_S * epochs.sfreq), 6), degree=3)
+    lasting, chance = _step(data, epochs, round(_LASTING_S * epochs.sfreq), degree=0)
+    if not size.any() or not lasting.any():
+        return
+    whiten, _ = whitening(chance @ chance.T / chance.shape[1], 0.1)
+    size_white, lasting_white = whiten @ size, whiten @ lasting
+    energy = size_white @ size_white
+    if energy > 25 and size_white @ lasting_white > 0.7 * energy:
+        data[:, epochs.start : epochs.stop] -= size[:, None]
+
+
+def _step(
+    data: np.ndarray, epochs: Epochs, reach: int, degree: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's step into the scan, over a polynomial, and the same at other times."""
     t = (np.arange(-reach, reach) + 0.5) / reach
-    step = np.linalg.pinv(np.column_stack([t > 0, *(t**power for power in range(4))]))[0]
+    kernel = np.linalg.pinv(np.column_stack([t > 0, np.vander(t, degree + 1)]))[0]
 
     def steps(samples: np.ndarray) -> np.ndarray:
         samples = samples[(samples >= reach) & (samples <= data.shape[1] - reach)]
-        return data[:, samples[:, None] + np.arange(-reach, reach)] @ step
+        found = [data[:, at - reach : at + reach] @ kernel for at in samples]
+        return np.reshape(found, (len(samples), len(data))).T
 
     found = np.hstack([steps(np.array([epochs.start])), -steps(np.array([epochs.stop]))])
-    if not found.size:
-        return
-    chance = steps(np.linspace(epochs.start, epochs.stop, 202).astype(int)[1:-1])
-    variance = 2.2 * np.median(chance**2, axis=1) / found.shape[1] + 1e-12
-    size = found.mean(axis=1)
-    evidence = 2.2 * np.median(size**2 / variance)
-    doubt = 3 + (
-        2.2 * np.median(np.diff(found)[:, 0] ** 2 / 4 / variance) if found.shape[1] > 1 else 3
-    )
-    if evidence > doubt:
-        data[:, epochs.start : epochs.stop] -= (size * (1 - doubt / evidence))[:, None]
+    elsewhere = steps(np.linspace(epochs.start + reach, epochs.stop - reach, 100).astype(int))
+    return found.sum(axis=1) / max(found.shape[1], 1), elsewhere

@@ -70,7 +70,7 @@ def find_slices(template: np.ndarray, sfreq: float, active_s: float) -> tuple[fl
         return None
     first_s = lags_s[np.argmax(deficits <= deficits[short].min() + 0.25)]
     period_s = float(lags_s[np.argmin(np.where(lags_s < 1.4 * first_s, deficits, np.inf))])
-    for count in (2, 4, 8):
+    for count in (2, 4, 8, 16):
         near_s = lags_s[np.argmin(np.abs(lags_s - count * period_s))]
         if abs(near_s - count * period_s) < 0.002:
             period_s = float(near_s / count)

@@ -19,6 +19,7 @@ from bids_eegfmri.gradient.job import Job, prepare, scan_epochs, whole_volumes
 from bids_eegfmri.gradient.outliers import power, steady_volumes
 from bids_eegfmri.gradient.results import GradientResult, Scan, Template, VolumeTiming
 from bids_eegfmri.gradient.shrinkage import Shrinker, combine
+from bids_eegfmri.gradient.slices import slice_model
 from bids_eegfmri.settings.gradient import GradientSettings
 
 _LOWEST_RATE_HZ = 250.0  # the artifact's high frequencies show how the head moves
@@ -233,7 +234,9 @@ def refine_gradient(result: GradientResult, timing: VolumeTiming, cleaned: Signa
         spectra = spectra[steady, :, :n_bins]
         left = combine(np.full(len(spectra), 1 / len(spectra)), spectra)
         before = template.spectrum[rows, :n_bins]
-        after = Shrinker(spectra - left, epochs.hz[:n_bins]).shrink(before + left, len(spectra))
+        after = Shrinker(spectra - left, epochs.hz[:n_bins]).shrink(
+            before + left, len(spectra), slice_model(template.scan, epochs.hz[:n_bins])
+        )
         change = np.zeros((len(picks), len(epochs.hz)), dtype=np.complex64)
         change[:, :n_bins] = (after - before) * (epochs.hz[:n_bins] < _REFINE_BELOW_HZ)
         epochs.subtract(part, change)

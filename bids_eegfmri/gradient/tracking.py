@@ -6,14 +6,14 @@ tenth of a second shows the mixture there; the waveforms carry it to the frequen
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
+from bids_eegfmri.gradient.background import Background
 from bids_eegfmri.gradient.denoising import denoise, spread
 from bids_eegfmri.gradient.epochs import Epochs
 from bids_eegfmri.gradient.outliers import power
 from bids_eegfmri.gradient.shrinkage import whitening
 
-_LOWEST_HZ = 30.0
 _BLOCK_S = 0.11
 _MOST_WAVEFORMS = 7
 _RIDGE = 0.1
@@ -23,21 +23,19 @@ def track_changes(
     data: np.ndarray,
     epochs: Epochs,
     template: np.ndarray,
-    deviations: np.ndarray,
+    background: Background,
     slice_period_s: float | None,
-    mains_hz: tuple[float, ...],
 ) -> np.ndarray:
     """Subtracts, in place, how the artifact departs from its template over time.
 
-    ``deviations`` are spectra of steady volumes less their mean. Returns the main time courses of
-    the change, as (courses, volumes).
+    Returns the main time courses of the change, as (courses, volumes).
     """
-    gain, scale = _whitening_gain(deviations, template, epochs, mains_hz)
-    basis = _basis(template / scale[:, None], gain, epochs.hz)
+    gain, scale = background.gain, background.scale
+    basis = _basis(template / scale, gain, epochs.hz)
     if not len(basis):
         return np.empty((0, len(epochs)))
     bounds, centres = _blocks(basis * gain, epochs, slice_period_s)
-    white = _filtered(data[:, epochs.start : epochs.stop], gain, epochs) / scale[:, None]
+    white = _filtered(data[:, epochs.start : epochs.stop], gain, epochs) / scale
     mixture, misfit, covariance = _fit(white, epochs, basis * gain, bounds)
     del white
     n_channels, n_waves, _ = mixture.shape
@@ -47,32 +45,9 @@ def track_changes(
     noise = np.median(_noise(mixture), axis=0)[:, None] + np.float32(1e-20)
     change, courses = denoise((mixture / noise).reshape(n_channels * n_waves, -1), len(centres))
     change = (change.reshape(mixture.shape) * noise).reshape(n_channels, -1)
-    change = (scale[:, None] * colour @ change).reshape(mixture.shape)
+    change = (scale * colour @ change).reshape(mixture.shape)
     _subtract(data, epochs, basis, change, centres)
     return courses.reshape(len(courses), len(epochs), len(centres)).mean(axis=2)
-
-
-def _whitening_gain(
-    deviations: np.ndarray, template: np.ndarray, epochs: Epochs, mains_hz: tuple[float, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """A gain per harmonic that flattens the noise above 30 Hz, and each channel's noise level."""
-    hz = epochs.hz
-    pairs = np.arange(len(deviations) - 1)[:: -(-len(deviations) // 40)]
-    variance = np.median(power(deviations[pairs + 1] - deviations[pairs]), axis=0) + 1e-20
-    lowest_hz = min(_LOWEST_HZ, 0.15 * epochs.sfreq)
-    scale = np.sqrt(np.median(variance[:, hz > lowest_hz], axis=1))
-    level = (variance / scale[:, None] ** 2).mean(axis=0)
-    floor = ndimage.median_filter(level, 2 * round(4 / hz[1]) + 1, mode="nearest")
-    # Above the anti-alias filter's edge the noise fades, but so does the model's accuracy.
-    edge = np.searchsorted(hz, 0.4 * epochs.sfreq)
-    floor[edge:] = np.maximum(floor[edge:], floor[edge - 1])
-    artifact = power(template / scale[:, None]).mean(axis=0)
-    lines = (level > 3 * floor) & (level > 0.01 * artifact)  # such as the helium pump's
-    gain = 1 / np.sqrt(np.where(lines, level, floor))
-    for line_hz in mains_hz:
-        gain *= np.clip(np.abs(hz - line_hz * np.round(hz / line_hz)) - 0.4, 0, 1)
-    gain *= np.sin(np.pi / 2 * np.clip(2 * hz / lowest_hz - 1.6, 0, 1)) ** 2
-    return gain.astype(np.float32), scale.astype(np.float32)
 
 
 def _basis(template: np.ndarray, gain: np.ndarray, hz: np.ndarray) -> np.ndarray:
