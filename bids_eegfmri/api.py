@@ -48,7 +48,7 @@ def clean(raw: mne.io.BaseRaw, **options: Any) -> CleanResult:
         beats, profile = eeg_chain.time_beats(gradient, timing, None, settings.heartbeat)
         spikes_s = eeg_chain.marked_spike_times(recording)
         pulse = eeg_chain.correct_pulse(gradient, timing, beats, spikes_s, settings.bcg)
-    result = eeg_chain.finish(gradient, pulse, settings.filters)
+    result = eeg_chain.finish(gradient, pulse, settings.filters, recording.breaks_s)
 
     parts = (recording, timing, gradient, beats, profile, pulse, result)
     steps = {part.record.step: step_entry(part.record) for part in parts if part is not None}

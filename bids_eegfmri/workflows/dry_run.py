@@ -64,7 +64,6 @@ def describe_plan(
         for other in (*session.bold_runs, *session.anatomy):
             if other.stem not in paired or other.suffix != "bold":
                 yield other.path.name + (" (no EEG)" if other.suffix == "bold" else "")
-                yield from _notice_lines(list(other.notices))
     yield "Would run:"
     for participant in participants:
         failures += filter(None, (refusal.failure for refusal in participant.refusals))

@@ -122,7 +122,12 @@ def correct_pulse(
     return replace(result, signal=refine_gradient(gradient, timing, result.signal))
 
 
-def finish(gradient: GradientResult, pulse: BcgResult | None, settings: FilterSettings) -> CleanEeg:
+def finish(
+    gradient: GradientResult,
+    pulse: BcgResult | None,
+    settings: FilterSettings,
+    breaks_s: Sequence[float],
+) -> CleanEeg:
     """Filter and resample, and say how much of the recording is usable."""
     record = StepRecord("output", "zero-phase filter")
     signal = pulse.signal if pulse else gradient.signal
@@ -146,7 +151,7 @@ def finish(gradient: GradientResult, pulse: BcgResult | None, settings: FilterSe
         lowpass_hz = None
     channels = signal.channels
     biosignals = channels.picks("eeg", "ecg", "loop", "eog", "emg")
-    data = band_limit(signal.data, signal.sfreq, highpass_hz, lowpass_hz, biosignals)
+    data = band_limit(signal.data, signal.sfreq, highpass_hz, lowpass_hz, biosignals, breaks_s)
     if sfreq < signal.sfreq:
         data = resample(data, signal.sfreq, sfreq)
     clean = Signal(data, sfreq, channels)

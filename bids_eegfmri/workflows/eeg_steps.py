@@ -133,13 +133,13 @@ def write_step(
     settings: FilterSettings,
     out_dir: Path,
 ) -> CleanOutput:
-    clean = eeg_chain.finish(gradient, pulse, settings)
+    recording = _reopen(run, channel_settings)
+    clean = eeg_chain.finish(gradient, pulse, settings, recording.breaks_s)
     edges_hz = {"Highpass": clean.highpass_hz, "Lowpass": clean.lowpass_hz}
     filters = {
         name: {"PassbandEdgeHz": hz, "Phase": "zero", "Transition": "raised cosine"}
         for name, hz in edges_hz.items()
         if hz
     }
-    recording = _reopen(run, channel_settings)
     products = write_clean_eeg(out_dir, run, recording, clean.signal, clean.bad_spans, filters)
     return CleanOutput(clean, records=[clean.record, recording.record], products=products)

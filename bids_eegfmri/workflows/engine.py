@@ -103,6 +103,14 @@ class ProcessPoolPlugin(plugins.MultiProcPlugin):
         return future.result() if future.done() else None
 
 
+class _LoggedCrashes:
+    """Nipype's crash report itself fails for a node that was killed, and ends all other work."""
+
+    def _report_crash(self, node: Any, result: dict[str, Any] | None = None) -> str:
+        log.debug("%s crashed: %s", node.name, "".join(result["traceback"]) if result else "")
+        return "the log"
+
+
 class _Progress:
     """Nipype's status callback: a line for each finished step, with what it has to say."""
 
@@ -176,7 +184,8 @@ def run_graphs(
     arguments |= settings.plugin_arguments() | {"status_callback": progress}
     # Nipype names cluster jobs after it.
     os.environ.setdefault("LOGNAME", "user")
-    runner = ProcessPoolPlugin if plugin == "MultiProc" else getattr(plugins, f"{plugin}Plugin")
+    base = ProcessPoolPlugin if plugin == "MultiProc" else getattr(plugins, f"{plugin}Plugin")
+    runner = type(base.__name__, (_LoggedCrashes, base), {})
     _route_nipype_log()
     crash = None
     try:

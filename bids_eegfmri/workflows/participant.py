@@ -88,6 +88,12 @@ def plan_participants(
             for notice in plan.notices
             if f"sub-{subject}" in notice.text or not any(other in notice.text for other in others)
         ]
+        paired_stems = {bold.stem for bold in paired}
+        loose = [b for s in sessions for b in s.bold_runs if b.stem not in paired_stems]
+        loose += [image for session in sessions for image in session.anatomy]
+        unpaired = [notice for file in loose for notice in file.notices]
+        log_notices(unpaired)
+        notices += unpaired
         participant = Participant(subject, graph, [], notices, superseded)
         for rejected in (item for item in plan.rejected if item.subject == subject):
             if refusal := _refusal(rejected, settings.execution.steps, plan, out_dir):

@@ -21,3 +21,8 @@ def test_an_offset_goes_without_a_transient_and_only_in_the_rows_asked_for():
     assert np.abs(filtered[0]).max() < 0.01
     assert (filtered[1] == 30_000).all()
     np.testing.assert_allclose(band_limit(data, SFREQ, None, 100), data)
+
+
+def test_a_jump_at_a_pause_does_not_spread():
+    data = np.where(TIMES >= 20.001, 2000.0, -500.0)[None]
+    assert np.abs(band_limit(data, SFREQ, 0.1, 100, breaks_s=[20.001])).max() < 0.01

@@ -133,6 +133,7 @@ def test_the_docs_name_only_flags_that_exist():
     known = {option.flag for option in all_options()}
     page = (ROOT / "docs/usage.md").read_text(encoding="utf-8")
     own = {"--config", "--dry-run", "--version", "--help", "--verbose", "--no-detect-spikes"}
+    page = page.replace("`--no-`", "")
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+\b", page)) - known - own == set()
 
 
