@@ -1,13 +1,17 @@
 """Run MNE and FACETpy on a recording, with the true triggers and beats, at several settings."""
 
+import hashlib
+import json
 import tempfile
 from pathlib import Path
 
 import mne
 import numpy as np
+from filelock import FileLock
 from scipy import signal
 
-from benchmarks.peers import measure, peer_python
+from benchmarks import scoring
+from benchmarks.peers import BENCH_DIR, measure, peer_python
 from benchmarks.scoring import SFREQ, Truth, errors, preservation
 
 SCRIPTS = Path(__file__).with_name("peer_scripts")
@@ -25,15 +29,29 @@ def python_of(peer: str) -> Path:
 def score_peers(eeg_path: Path, truth: Truth) -> tuple[PeerScores, PeerScores]:
     """Scores after gradient removal, and after pulse artifact removal too.
 
-    Each peer's second step starts from the best first step of either.
+    They depend on nothing but the samples, the truth and the code, so they are kept by those.
     """
     raw = mne.io.read_raw(eeg_path, verbose="error")
-    sfreq = raw.info["sfreq"]
+    data_uv = raw.get_data(truth.names) * 1e6
+    key = hashlib.sha256(data_uv.tobytes())
+    for part in vars(truth).values():
+        key.update(np.asarray(part).tobytes())
+    for path in (Path(__file__), Path(scoring.__file__), *sorted(SCRIPTS.glob("*.py"))):
+        key.update(path.read_bytes())
+    stored = BENCH_DIR / "peer_scores" / f"{key.hexdigest()[:20]}.json"
+    stored.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(stored.with_suffix(".lock")):
+        if not stored.exists():
+            stored.write_text(json.dumps(_score(data_uv, raw.info["sfreq"], truth), indent=1))
+        gradient, chain = json.loads(stored.read_text())
+    return gradient, chain
+
+
+def _score(data: np.ndarray, sfreq: float, truth: Truth) -> tuple[PeerScores, PeerScores]:
+    """Each peer's second step starts from the best first step of either."""
     # Without this, subtracting a template turns an electrode's offset into a step.
     high_pass = signal.butter(4, 0.3, "high", fs=sfreq, output="sos")
-    data = signal.sosfiltfilt(
-        high_pass, raw.get_data(truth.names) * 1e6, padlen=round(3 * sfreq), padtype="even"
-    )
+    data = signal.sosfiltfilt(high_pass, data, padlen=round(3 * sfreq), padtype="even")
 
     gradient: PeerScores = {}
     if len(truth.volumes_s):

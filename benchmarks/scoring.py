@@ -1,7 +1,7 @@
 """How far a cleaned recording is from its truth. Every tool is scored by this same code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,16 @@ class Truth:
     beats_s: np.ndarray  # R peaks
     spikes_s: np.ndarray
     stimuli_s: np.ndarray
+
+    def of_channels(self, count: int) -> "Truth":
+        """So many channels, evenly spread over the list."""
+        picks = np.unique(np.linspace(0, len(self.names) - 1, count).round().astype(int))
+        return replace(
+            self,
+            names=[self.names[index] for index in picks],
+            brain_uv=self.brain_uv[picks],
+            with_pulse_uv=self.with_pulse_uv[picks],
+        )
 
     def save(self, path: Path) -> None:
         np.savez(path, **{field.name: getattr(self, field.name) for field in fields(self)})

@@ -4,6 +4,7 @@ A module `benchmarks/<name>.py` has `run(quick: bool) -> list[Section]`.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -106,6 +107,21 @@ class Section:
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def merged(sections: Iterable[Section]) -> list[Section]:
+    """Sections of one title as one, in order of first appearance."""
+    by_title: dict[str, list[Section]] = {}
+    for section in sections:
+        by_title.setdefault(section.title, []).append(section)
+    return [
+        Section(
+            title,
+            [row for part in parts for row in part.rows],
+            " ".join(dict.fromkeys(part.note for part in parts)),
+        )
+        for title, parts in by_title.items()
+    ]
 
 
 def _number(value: float | None, digits: int) -> str:
