@@ -113,7 +113,9 @@ def table_series(table: EventTable) -> list[MarkerSeries]:
             continue
         origin = f"events.tsv column {column}"
         cells = [
-            Event(e.onset_s, 0, row[column]) for row, e in timed if not is_missing(row[column])
+            Event(event.onset_s, 0, event.label if column == "trial_type" else row[column])
+            for row, event in timed
+            if not is_missing(row[column])
         ]
         by_value = event_series(cells, origin)
         series += [one for one in by_value if len(one.onsets_s) > 1]

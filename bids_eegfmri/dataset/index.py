@@ -93,15 +93,21 @@ def index_dataset(root: Path, settings: SelectionSettings) -> list[Entry]:
     layout = open_layout(root, subjects)
     filters = _read_filters(settings.bids_filter_file, layout)
     versions: dict[tuple[str, str], list[Path]] = {}
-    for name in layout.get(return_type="filename"):
+    strays: dict[tuple[str, str], list[Path]] = {}
+    for name in sorted(layout.get(return_type="filename")):
         path = root / Path(name).relative_to(layout.root)
         _, suffix, extension = split_name(path.name)
         folder, extensions = _KINDS.get(suffix, ("", ()))
         if path.parent.name == folder and extension.lower() in extensions:
             versions.setdefault((suffix, str(path)[: -len(extension)]), []).append(path)
-    entries = []
+        elif path.parent.name == suffix == "eeg" and re.fullmatch(r"\.(?!json)\w+", extension):
+            # Without its header, or in another format, a recording is a fault and not an absence.
+            header = path.with_suffix(formats.HEADER_OF.get(extension.lower(), extension))
+            strays[suffix, str(path)[: -len(extension)]] = [header]
     for (suffix, _), paths in versions.items():
         paths.sort(key=lambda path: _KINDS[suffix][1].index(split_name(path.name)[2].lower()))
+    entries = []
+    for (suffix, _), paths in (strays | versions).items():
         passing = [path for path in paths if _passes(path, root, filters.get(suffix.lower(), {}))]
         path = (passing or paths)[0]
         folders = path.relative_to(root).parts

@@ -1,5 +1,6 @@
 """From a dataset and a selection to sessions of paired runs."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -212,6 +213,13 @@ class _SessionPlanner:
                 self.eegs[_key(entry)] = EegRun(**fields, bolds=())
             except AppError as error:
                 self.faults[_key(entry)] = error
+        # Data files that kept their old name belong to the header that names them.
+        claimed = {file.stem for run in self.eegs.values() for file in run.files}
+        self.entries = [
+            entry
+            for entry in self.entries
+            if entry.suffix != "eeg" or _key(entry) not in claimed or os.path.lexists(entry.path)
+        ]
         for images in bold_series.group_scans([e for e in self.entries if e.suffix == "bold"]):
             entry, notices = bold_series.choose_image(self.root, images)
             if not bold_series.is_magnitude(entry):
@@ -293,6 +301,7 @@ class _SessionPlanner:
                 notices.append(Notice("warning", f"{scan} cannot be read, so it is not matched."))
         # Scans that are not selected stay, because the volumes of the others are counted past them.
         bolds = [self.bolds[s] for s in scans if s in self.bolds and selected.intersection(scans)]
+        notices += [notice for bold in bolds for notice in bold.notices]
         physio = [file for bold in bolds for file in physio_files(self.root, bold.path)]
         files = tuple(dict.fromkeys((*run.files, *physio)))
         return replace(run, bolds=tuple(bolds), files=files, notices=tuple(notices))

@@ -199,7 +199,8 @@ def _assemble(
     for index in channels.picks("stim"):
         name = file.names[index]
         values = source.read(0, file.n_samples, [index])[0]
-        pulses, bits = read_triggers(values, file.sfreq, name, biosemi=name.lower() == "status")
+        biosemi = name.lower() == "status" and file.format in ("BDF", "MNE Raw")
+        pulses, bits = read_triggers(values, file.sfreq, name, biosemi=biosemi)
         markers += event_tables.event_series(pulses, f"channel {name}") + bits
         own += pulses
     markers += event_tables.table_series(listed)

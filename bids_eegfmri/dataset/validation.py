@@ -34,14 +34,13 @@ def validate(bids_dir: Path, subjects: Sequence[str]) -> list[Notice]:
             issues, messages = run_validator(view)
     except OSError as error:
         raise output_error(error, Path(tempfile.gettempdir())) from error
-    partial = len(chosen) < len(select_subjects(root, ()))
     errors: dict[str, list[dict[str, Any]]] = {}
     for issue in issues:
         place = issue.get("location", "")
         about_others = issue["code"] in _OF_THE_WHOLE or (
             issue["code"] == "SIDECAR_WITHOUT_DATAFILE" and not place.startswith("/sub-")
         )
-        if issue["severity"] == "error" and place not in absent and not (partial and about_others):
+        if issue["severity"] == "error" and place not in absent and not (subjects and about_others):
             errors.setdefault(issue["code"], []).append(issue)
     if errors:
         lines = [_describe(code, found, messages.get(code, "")) for code, found in errors.items()]

@@ -153,12 +153,19 @@ def write_edf(path, annotations=()):
 def test_edf_and_bdf(tmp_path, name):
     path = write_edf(tmp_path / name, [(1.25, 0.5, "pointe é"), (7, None, "R128")])
     assert assert_as_mne(path).events == [Event(1.25, 0.5, "pointe é"), Event(7, 0, "R128")]
+    assert np.isnan(open_eeg(path).value_range).all()  # the writer fitted the ranges to the data
     put(path, path.read_bytes()[:-10])
     with pytest.raises(BadDataError, match="truncated: it has 9 of"):
         open_eeg(path)
     put(path, path.read_bytes()[:252] + b"9999")
     with pytest.raises(BadDataError, match="limit"):
         open_eeg(path)
+
+
+def test_an_amplifiers_range_is_known(tmp_path):
+    signals = [edfio.EdfSignal(row, 100, physical_range=(-3276.8, 3276.7)) for row in noise()]
+    edfio.Edf(signals).write(tmp_path / "x.edf")
+    assert open_eeg(tmp_path / "x.edf").value_range.tolist() == [[-3276.8, 3276.7]] * 7
 
 
 def test_a_gap_in_edf_is_a_pause(tmp_path):

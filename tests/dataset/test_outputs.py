@@ -178,6 +178,11 @@ def test_a_full_disk_leaves_the_old_file(tmp_path):
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
 
 
+def test_a_folder_without_write_permission(tmp_path):
+    with pytest.raises(CannotCreateError, match="Permission"), writing.atomic(tmp_path / "x"):
+        raise OSError(errno.EACCES, "Permission denied")
+
+
 def test_json_is_strict(tmp_path):
     path = writing.write_json(tmp_path / "x.json", {"a": noise(1, 2) * np.nan, "b": np.int8(1)})
     assert json.loads(path.read_text()) == {"a": [[None, None]], "b": 1}

@@ -210,6 +210,17 @@ def test_bad_files_are_rejected_one_by_one(tmp_path):
     assert not plan(tmp_path, task_id=("e",)).rejected
 
 
+def test_recordings_without_a_readable_header_are_not_overlooked(tmp_path):
+    add_eeg(tmp_path, "sub-01_task-headless").unlink()
+    put(place(tmp_path, "sub-01_task-fif", "eeg", "eeg.fif"), "x")
+    renamed = add_eeg(tmp_path, "sub-01_task-old")
+    renamed.rename(place(tmp_path, "sub-01_task-new", "eeg", "eeg.vhdr"))
+    result = plan(tmp_path)
+    assert list(pairs(result)) == ["task-new"]
+    faults = {item.error.path.name[12:]: item.error.exit_code for item in result.rejected}
+    assert faults == {"fif_eeg.fif": 65, "headless_eeg.vhdr": 66}
+
+
 @pytest.mark.parametrize("name", ["x.nii", "x.nii.gz"])
 def test_truncated_images(tmp_path, name):
     path = write_image(tmp_path / name, (20, 20, 20, 1))

@@ -150,11 +150,18 @@ def open_file(path: Path) -> EegFile:
         events,
         breaks_s=breaks_s,
         start=_start(main, first_s),
-        value_range=np.sort(physical),
+        value_range=_amplifier_range(np.sort(physical)),
         may_hold_nan=False,
         length_is_stated=stated > 0,
         notices=notices,
     )
+
+
+def _amplifier_range(physical: np.ndarray) -> np.ndarray:
+    """NaN for a range that is lopsided or a channel's own: it was fitted to the data on export."""
+    symmetric = np.abs(physical.sum(axis=1)) < 1e-3 * physical[:, 1]
+    shared = np.equal.outer(physical[:, 1], physical[:, 1]).sum(axis=1) > 1
+    return np.where((symmetric & shared)[:, None], physical, np.nan)
 
 
 def _text(field: bytes) -> str:

@@ -26,6 +26,7 @@ _FIELDS = ["EEG", "nbchan", "pnts", "srate", "trials", "chanlocs", "event", "dat
 
 def member_files(path: Path) -> list[Path]:
     """Found without opening the .set file, which may hold all the samples."""
+    require_file(path)
     if os.path.lexists(path.with_suffix(".fdt")):
         return [path, path.with_suffix(".fdt")]
     strays = [
