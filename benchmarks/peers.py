@@ -17,6 +17,7 @@ from filelock import FileLock
 ROOT = Path(__file__).resolve().parents[1]
 BENCH_DIR = ROOT / ".bench"
 _SAMPLING_INTERVAL_S = 0.05
+_SAMPLES_PER_LISTING = 6
 
 
 class CommandFailed(RuntimeError):
@@ -63,8 +64,14 @@ def measure(command: Sequence[str | Path], *, env: Mapping[str, str] | None = No
     finished = threading.Event()
 
     def watch(pid: int) -> None:
-        while not finished.wait(_SAMPLING_INTERVAL_S):
-            peaks.append(_resident_bytes(pid))
+        with contextlib.suppress(psutil.Error):
+            root = psutil.Process(pid)
+            while not finished.is_set():
+                # Listing the children is slow enough to take time from the command.
+                tree = [root, *root.children(recursive=True)]
+                for _ in range(_SAMPLES_PER_LISTING):
+                    finished.wait(_SAMPLING_INTERVAL_S)
+                    peaks.append(_resident_bytes(tree))
 
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         start = time.perf_counter()
@@ -86,19 +93,17 @@ def measure(command: Sequence[str | Path], *, env: Mapping[str, str] | None = No
     return Usage(wall_s, used.ru_utime + used.ru_stime, max(peaks) / 1e9, output)
 
 
-def _resident_bytes(pid: int) -> int:
+def _resident_bytes(tree: list[psutil.Process]) -> int:
     """The process tree's memory now, or one process's high-water mark where that is larger.
 
     The mark catches peaks between samples. `ru_maxrss` would not do: a child inherits it from
     the benchmark's own process.
     """
     total = highest = 0
-    with contextlib.suppress(psutil.Error):
-        root = psutil.Process(pid)
-        for process in (root, *root.children(recursive=True)):
-            with contextlib.suppress(psutil.Error, OSError):
-                total += process.memory_info().rss
-                for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
-                    if line.startswith("VmHWM:"):
-                        highest = max(highest, int(line.split()[1]) * 1024)
+    for process in tree:
+        with contextlib.suppress(psutil.Error, OSError):
+            total += process.memory_info().rss
+            for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
+                if line.startswith("VmHWM:"):
+                    highest = max(highest, int(line.split()[1]) * 1024)
     return max(total, highest)
