@@ -20,6 +20,7 @@ from bids_eegfmri.spikes.merging import COPY_S
 _LABEL_COLUMNS = ("trial_type", "description", "type", "label", "event_type", "value")
 _SLACK_S = 0.5
 _MIN_SHARED = 5
+_USUAL_RATES_HZ = (250.0, 500.0, 1000.0, 200.0, 256.0, 512.0, 128.0, 125.0, 100.0)
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ def read_marks(path: Path, clock: Clock) -> MarkFile:
         if all(
             -_SLACK_S <= event.onset_s <= clock.duration_s + _SLACK_S
             for event in _not_in(reading.events, clock.landmarks)
+        )
+        # A rate that is not the recording's must be proved by the recording's markers.
+        and (
+            reading.assumed_hz in (None, *clock.rates_hz)
+            or _shared(reading.events, clock.landmarks)[1] >= _MIN_SHARED
         )
     ]
     if not inside:
@@ -113,7 +119,9 @@ def _shared(events: Sequence[Event], landmarks: Sequence[Event]) -> tuple[int, i
 
 
 def _not_in(events: Sequence[Event], landmarks: Sequence[Event]) -> list[Event]:
-    return [event for event, same in zip(events, _matches(events, landmarks), strict=True) if not same]
+    return [
+        event for event, same in zip(events, _matches(events, landmarks), strict=True) if not same
+    ]
 
 
 def _readings(path: Path, clock: Clock) -> list[MarkFile]:
@@ -129,7 +137,8 @@ def _readings(path: Path, clock: Clock) -> list[MarkFile]:
             raise BadDataError("It has no [Marker Infos] section", "Export it again.", path)
         if rate_hz := header_rate(path.with_suffix(".vhdr")):
             return [MarkFile(read_markers(path, rate_hz)[0])]
-        return [MarkFile(read_markers(path, hz)[0], assumed_hz=hz) for hz in clock.rates_hz]
+        in_samples = read_markers(path, 1.0)[0]
+        return [MarkFile(_in_seconds(in_samples, hz), assumed_hz=hz) for hz in _rates_hz(clock)]
     if re.match(r"\s*# *MNE-Annotations", text):
         return [MarkFile(_read_mne_text(text, path))]
     columns = set(re.findall(r"[a-z_]+", "\n".join(text.lower().split("\n", 50)[:50])))
@@ -143,6 +152,14 @@ def _readings(path: Path, clock: Clock) -> list[MarkFile]:
     return _read_samples(path, text, "latency" if "latency" in columns else "position", clock)
 
 
+def _rates_hz(clock: Clock) -> list[float]:
+    return list(dict.fromkeys([*clock.rates_hz, *_USUAL_RATES_HZ]))
+
+
+def _in_seconds(events: Sequence[Event], rate_hz: float) -> list[Event]:
+    return [Event(e.onset_s / rate_hz, e.duration_s / rate_hz, e.label) for e in events]
+
+
 def _read_samples(path: Path, text: str, column: str, clock: Clock) -> list[MarkFile]:
     """EEGLAB's event table or Analyzer's marker export; both count samples from 1."""
     rows = read_table(path, required=(column,))
@@ -152,20 +169,19 @@ def _read_samples(path: Path, text: str, column: str, clock: Clock) -> list[Mark
     if column == "position":
         labels = [f"{row.get('type', '')}/{row.get('description', '')}" for row in rows]
         labels = [label.replace("/n/a", "/") for label in labels]
-
-    def at(rate_hz: float) -> list[Event]:
-        return [
-            Event((sample - 1) / rate_hz, size / rate_hz if size > 1 else 0.0, label)
-            for (sample, size), label in zip(cells, labels, strict=True)
-        ]
-
+    in_samples = [
+        Event(sample - 1, size if size > 1 else 0.0, label)
+        for (sample, size), label in zip(cells, labels, strict=True)
+    ]
     stated = re.search(r"sampling rate: *([\d.,]+?) *hz", text[:300], re.I)
     if stated and (rate_hz := parse_number(stated[1])):
-        return [MarkFile(at(rate_hz), rows)]
+        return [MarkFile(_in_seconds(in_samples, rate_hz), rows)]
     # As samples these would all lie in the first moments, so the export was set to seconds.
     if all(time <= clock.duration_s for time, _ in cells) and any(time % 1 for time, _ in cells):
-        return [MarkFile([Event(*pair, name) for pair, name in zip(cells, labels, strict=True)], rows)]
-    return [MarkFile(at(hz), rows, assumed_hz=hz) for hz in clock.rates_hz]
+        return [
+            MarkFile([Event(*pair, name) for pair, name in zip(cells, labels, strict=True)], rows)
+        ]
+    return [MarkFile(_in_seconds(in_samples, hz), rows, assumed_hz=hz) for hz in _rates_hz(clock)]
 
 
 def _read_fif(path: Path) -> list[Event]:
@@ -182,12 +198,18 @@ def _read_fif(path: Path) -> list[Event]:
         ) from error
     return [
         Event(float(onset), float(np.nan_to_num(duration)), str(label))
-        for onset, duration, label in zip(notes.onset, notes.duration, notes.description, strict=True)
+        for onset, duration, label in zip(
+            notes.onset, notes.duration, notes.description, strict=True
+        )
     ]
 
 
 def _read_mne_text(text: str, path: Path) -> list[Event]:
-    lines = [line for line in text.split("\n") if line.strip(" \t,") and not line.lstrip().startswith("#")]
+    lines = [
+        line
+        for line in text.split("\n")
+        if line.strip(" \t,") and not line.lstrip().startswith("#")
+    ]
     events = []
     for cells in csv.reader(lines, skipinitialspace=True):
         row = dict(zip(("onset", "duration", "description"), map(str.strip, cells), strict=False))

@@ -11,10 +11,10 @@ from bids_eegfmri.heartbeat.tracking import Track, discover, follow, width_for
 MIN_DURATION_S = 10.0
 _BAND_HZ = (1.5, 25.0)
 _N_COMPONENTS = 16
-_PULSE_S = 0.018
+_PULSE_S = 0.022
 _MIN_LOCKED_SNR = 2.5
 # The aortic valve opens, and the head starts to move, about this long after R.
-_EJECTION_S = 0.1
+_EJECTION_S = 0.12
 
 
 class Artifact:

@@ -136,13 +136,17 @@ def _odd_beats(ecg: np.ndarray, sfreq: float, usual_s: np.ndarray) -> tuple[np.n
     train[np.clip(np.rint(usual_s * sfreq).astype(int), 0, len(wide) - 1)] = 1
     rest = wide - signal.oaconvolve(train, mean)[-offsets[0] :][: len(wide)]
     size = np.sqrt(np.maximum(smooth(rest**2, sfreq, 0.1), 0))
+    size[[0, -1]] = 0  # so that a burst that an edge cuts has a peak
     qrs_size = np.sqrt(np.mean(mean[np.abs(offsets) <= 0.05 * sfreq] ** 2))
     edges = np.concatenate([[-np.inf], usual_s, [np.inf]])
     usual = rhythm.usual_interval(usual_s, edges[1:].clip(max=usual_s[-1]))
     found = []
     for before, after, interval in zip(edges[:-1], edges[1:], usual, strict=True):
-        start = round(max(before + max(0.25, min(0.3 * interval, 0.35)), 0) * sfreq)
-        stop = round(min(after - 0.3, len(wide) / sfreq) * sfreq)
+        # At the recording's ends no pause can show, so only a beat that is due counts.
+        at_end = np.isinf(after - before)
+        clear_s = 0.75 * interval if at_end else float(np.clip(0.45 * interval, 0.2, 0.35))
+        start = round(max(before + clear_s, 0) * sfreq)
+        stop = round(min(after - clear_s, len(wide) / sfreq) * sfreq)
         part = size[start : max(stop, start)]
         if not 0.05 * sfreq < len(part) < 4 * interval * sfreq or part.max() < 0.45 * qrs_size:
             continue
@@ -153,11 +157,7 @@ def _odd_beats(ecg: np.ndarray, sfreq: float, usual_s: np.ndarray) -> tuple[np.n
             continue
         # As in the usual beat, a taller wave may follow the QRS.
         time = (start + peaks[0]) / sfreq
-        if np.isinf(after - before):
-            in_pause = min(time - before, after - time) > 0.75 * interval
-        else:
-            in_pause = after - before > 1.4 * interval
-        found.append((time, in_pause, time - before < 0.85 * interval))
+        found.append((time, after - before > 1.4 * interval, time - before < 0.85 * interval))
     if not found:
         return np.empty(0), np.empty(0, dtype=bool)
     found_s, pauses, early = map(np.array, zip(*found, strict=True))

@@ -2,8 +2,9 @@
 
 Departures: caps without the 10-10 sites lend their nearest electrodes; the filters are of lower
 order and applied once; the derivative is scaled by its 99.5th percentile, not its maximum, which
-one movement would set; the limit on the rate is 190 beats a minute, not 120; matches under a
-third of the usual height are not beats; and an interval of two beats is searched for the lost one.
+one movement would set; the least interval follows from the envelope's period, not from a limit of
+120 beats a minute; the template is rebuilt from its matches, of which those under a third of the
+usual height are dropped; and an interval of two beats is searched for the lost one.
 """
 
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ _SITES = (
 )
 _NEAR_DEG = 16.0
 _FENCE_S = 0.1
+_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -84,12 +86,14 @@ def _from_subset(signal: Signal, left: list[int], right: list[int]) -> LrBeats |
     step = max(1, int(signal.sfreq // 250))
     wide, sfreq = band_pass(trace, signal.sfreq, 0.75, 50.0)[::step], signal.sfreq / step
     narrow = band_pass(wide, sfreq, 0.75, 10.0)
-    early_s, sign = _first_pass(narrow, sfreq)
+    early_s, sign, interval_s = _first_pass(narrow, sfreq)
     if len(early_s) < MIN_BEATS:
         return None
-    times_s, extent_s, likeness = _second_pass(narrow, sfreq, early_s)
-    if len(times_s) < MIN_BEATS:
-        return None
+    times_s = early_s
+    for _ in range(_ROUNDS):
+        times_s, extent_s, likeness = _second_pass(narrow, sfreq, times_s, interval_s)
+        if len(times_s) < MIN_BEATS:
+            return None
     times_s = peak_near(sign * wide, sfreq, peak_near(sign * narrow, sfreq, times_s, 0.02), 0.012)
     names = signal.channels.names
     return LrBeats(
@@ -97,18 +101,19 @@ def _from_subset(signal: Signal, left: list[int], right: list[int]) -> LrBeats |
     )
 
 
-def _first_pass(narrow: np.ndarray, sfreq: float) -> tuple[np.ndarray, int]:
-    """Steps 2.1 to 2.3: the early peaks of typical swings, and whether those are maxima."""
+def _first_pass(narrow: np.ndarray, sfreq: float) -> tuple[np.ndarray, int, float]:
+    """Steps 2.1 to 2.3: the early peaks of typical swings, their sign, and the usual interval."""
     slope = np.gradient(narrow)
     square = np.clip((slope / (np.percentile(np.abs(slope), 99.5) + 1e-12)) ** 2, 1e-12, 1)
     energy = smooth(smooth(-square * np.log(square), sfreq, 0.2), sfreq, 0.15)
-    centres = dsp.find_peaks(energy, np.median(energy), distance=rhythm.FASTEST_S * sfreq)[0]
+    interval_s = _period(energy, sfreq)
+    centres = dsp.find_peaks(energy, np.median(energy), distance=0.7 * interval_s * sfreq)[0]
     turns = np.flatnonzero(np.diff(slope > 0)) + 1
     steepest = np.rint(peak_near(np.abs(slope), sfreq, centres / sfreq, 0.1) * sfreq).astype(int)
     after = np.searchsorted(turns, steepest, "right")
     after = after[(after > 0) & (after < len(turns))]
     if len(after) < MIN_BEATS:
-        return np.empty(0), 1
+        return np.empty(0), 1, interval_s
     early, late = turns[after - 1], turns[after]
     swing = narrow[early] - narrow[late]
     # The direction of the swing depends on that of the magnet's field.
@@ -118,18 +123,26 @@ def _first_pass(narrow: np.ndarray, sfreq: float) -> tuple[np.ndarray, int]:
         keep &= np.abs(values - values[sign * swing > 0].mean()) <= max(
             1.5 * values[sign * swing > 0].std(), 1
         )
-    early_s = np.unique(early[keep]) / sfreq
-    return early_s[np.diff(early_s, prepend=-np.inf) > rhythm.FASTEST_S], sign
+    return np.unique(early[keep]) / sfreq, sign, interval_s
+
+
+def _period(energy: np.ndarray, sfreq: float) -> float:
+    """The shortest lag at which the envelope repeats about as well as at any."""
+    energy = energy - smooth(energy, sfreq, 2 * rhythm.SLOWEST_S)
+    repeats = dsp.correlate(energy, energy, method="fft")[len(energy) - 1 :]
+    peaks = dsp.find_peaks(repeats[: round(rhythm.SLOWEST_S * sfreq)], 0)[0]
+    peaks = peaks[peaks > rhythm.FASTEST_S * sfreq]
+    if not len(peaks):
+        return 1.0
+    return float(peaks[repeats[peaks] > 0.6 * repeats[peaks].max()][0] / sfreq)
 
 
 def _second_pass(
-    narrow: np.ndarray, sfreq: float, early_s: np.ndarray
+    narrow: np.ndarray, sfreq: float, early_s: np.ndarray, interval_s: float
 ) -> tuple[np.ndarray, tuple[float, float], float]:
     """Steps 2.4 to 3.3: the template's matches, its extent, and how alike they are."""
     intervals = np.diff(early_s)
-    intervals = intervals[intervals <= max(1.5, intervals.min())]
-    # The first pass skips beats, so the shorter intervals are the true ones.
-    interval_s = float(np.percentile(intervals, 30))
+    intervals = np.append(intervals[intervals < rhythm.GAP * interval_s], interval_s)
     width_s = max(intervals.mean() - 2 * intervals.std(), min(0.5, interval_s))
     offsets = lags(sfreq, -width_s / 3, 2 * width_s / 3)
     epochs = cut(narrow, sfreq, early_s, offsets)

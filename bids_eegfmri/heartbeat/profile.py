@@ -64,7 +64,7 @@ def characterise(
         inliers=within_fences(delay_s) & np.isfinite(rr_s),
         record=StepRecord("bcg_profile", "mean beat", references=[REFERENCE]),
     )
-    _describe(profile, len(starts), bool(np.isfinite(beats.r_peak_s).any()))
+    _describe(profile, len(starts))
     return profile
 
 
@@ -112,7 +112,7 @@ def _typical_beats(
     return starts[sizes <= 2.5 * np.median(sizes)]
 
 
-def _describe(profile: BcgProfile, n_beats: int, from_r: bool) -> None:
+def _describe(profile: BcgProfile, n_beats: int) -> None:
     delay_s, rr_s = profile.delay_s[profile.inliers], profile.rr_s[profile.inliers]
     r, p = correlation(rr_s, delay_s)
     known = len(delay_s) > 1
@@ -137,7 +137,6 @@ def _describe(profile: BcgProfile, n_beats: int, from_r: bool) -> None:
         explained=_rounded(profile.explained, 4),
         peak_times_s=_rounded(profile.peak_times_s, 4),
         mean_beat={
-            "from_r_peak": from_r,
             "names": list(profile.names),
             "directions": [
                 _rounded(row, 3) if np.isfinite(row).all() else None for row in profile.directions

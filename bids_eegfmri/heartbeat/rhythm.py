@@ -15,7 +15,7 @@ GAP = 1.55
 # Log odds of an interval, beside those of the candidates.
 _ON_TIME = 1.5
 _EARLY_OR_LATE = -3.0
-_BREAK = -5.5
+_BREAK = -7.0
 
 
 def usual_interval(beats_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:

@@ -75,8 +75,8 @@ def _draw_events(
 ) -> None:
     """On one pair of axes, which draws many times faster than a pair each."""
     rows = np.argsort(-np.sign(mean.tip_uv) * mean.wave_uv[:, mean.tip])
-    rows = rows[np.unique(np.r_[:_CHANNELS_SHOWN - 1, len(rows) - 1].clip(max=len(rows) - 1))]
-    spacing_uv = max(0.8 * abs(mean.tip_uv), 30.0)
+    rows = rows[np.unique(np.r_[: _CHANNELS_SHOWN - 1, len(rows) - 1].clip(max=len(rows) - 1))]
+    spacing_uv = max(abs(mean.tip_uv), 60.0)
     width_s, depth = 1.1 * (SPAN_S[1] - SPAN_S[0]), len(rows) + 2.2
     title = f"Single events: {SPAN_S[1] - SPAN_S[0]:g} s each, channels {spacing_uv:.0f} µV apart"
     axes = style.panel(figure, (0.06, 0.01, 0.93, height), title)
@@ -87,10 +87,17 @@ def _draw_events(
         traces = (wave[rows].T / spacing_uv).clip(-2.5, 2.5) + levels
         axes.plot(column * width_s + times_s, traces, color=_COLOURS[spike.source], linewidth=0.6)
         score = "" if spike.score is None else f", score {spike.score:.0f}"
-        axes.text(column * width_s + SPAN_S[0], levels[-1] + 1.1, f"{spike.onset_s:.2f} s{score}", fontsize=7)
+        axes.text(
+            column * width_s + SPAN_S[0],
+            levels[-1] + 1.1,
+            f"{spike.onset_s:.2f} s{score}",
+            fontsize=7,
+        )
         for level, channel in zip(levels, rows if column == 0 else (), strict=False):
             name = signal.channels.names[mean.picks[channel]]
-            axes.text(SPAN_S[0] - 0.03, level, name, ha="right", va="center", fontsize=7, parse_math=False)
+            axes.text(
+                SPAN_S[0] - 0.03, level, name, ha="right", va="center", fontsize=7, parse_math=False
+            )
     axes.set(xlim=(SPAN_S[0], SPAN_S[0] + _COLUMNS * width_s), ylim=((row + 1) * depth - 1.6, -1.8))
     axes.set_axis_off()
 
@@ -99,7 +106,9 @@ def band_power_figure(bands: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Fig
     height = 0.3 + 1.6 * len(bands)
     figure = style.new_figure(height)
     for index, (name, (times_s, power)) in enumerate(bands.items(), 1):
-        axes = style.panel(figure, (0.07, 1 - (1.6 * index - 0.2) / height, 0.91, 1.1 / height), name)
+        axes = style.panel(
+            figure, (0.07, 1 - (1.6 * index - 0.2) / height, 0.91, 1.1 / height), name
+        )
         axes.plot(times_s, power, color=style.CLEAN, linewidth=0.7)
         axes.set_ylabel("µV²", fontsize=8)
         axes.set_ylim(0, None)

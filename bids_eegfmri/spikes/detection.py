@@ -20,7 +20,9 @@ _MIN_SHARPNESS = 4.0
 _MAX_CANDIDATES = 1500
 _MAX_CLUSTERS = 12
 _MIN_CLUSTER = 3
+_SELF_EVIDENT = 12
 _MIN_CLUSTER_SCORE = 7.0
+_MIN_MARKED_SCORE = 6.0
 _SAME_MAP = 0.6
 _LONGEST_MARK_S = 0.6
 
@@ -113,13 +115,13 @@ def _like_marked(white: WhiteEeg, marked: Sequence[Spike], record: StepRecord) -
         seeds_s = tips_s[:: 1 + len(marks) // _MAX_CANDIDATES]
         for matches in _clusters(white, seeds_s, 1 if len(marks) < 6 else 2):
             own = _near(tips_s, matches.times_s)
-            if (own & ~hit).any() and np.median(matches.scores) >= _MIN_CLUSTER_SCORE:
+            if (own & ~hit).any() and np.median(matches.scores) >= _MIN_MARKED_SCORE:
                 hit |= own
                 found += _as_spikes(matches, name, -lead_s, duration_s)
         refound[name] = float(hit.mean())
         if hit.mean() < 0.5:
             record.warn(
-                f"The template of type {name} finds only {hit.sum()} of its own {len(marks)} marks: "
+                f"The template of type {name} finds {hit.sum()} of its own {len(marks)} marks: "
                 "they are small or unlike each other, and detection will miss many."
             )
     return found
@@ -144,13 +146,16 @@ def _generic(
     accepted: list[tuple[Matches, str, float]] = []
     for matches in _clusters(white, at / white.sfreq, 2):
         times_s = matches.times_s
-        if DEBUG: print("  cl", len(times_s), np.median(matches.scores).round(1), round(matches.threshold,1), objection(signal, times_s, others_s))
         if len(times_s) < _MIN_CLUSTER or np.median(matches.scores) < _MIN_CLUSTER_SCORE:
+            continue
+        if len(times_s) < _SELF_EVIDENT and not _reproduces(white, times_s):
             continue
         mean = mean_spike(signal, times_s)
         channel = signal.channels.names[mean.picks[mean.row]]
         if reason := objection(signal, times_s, others_s):
-            record.info(f"{len(times_s)} transients at {channel} are not taken for spikes: {reason}.")
+            record.info(
+                f"{len(times_s)} transients at {channel} are not taken for spikes: {reason}."
+            )
         elif not any(_near(times_s, other.times_s).mean() > 0.5 for other, _, _ in accepted):
             accepted.append((matches, channel, float(mean.times_s[mean.tip])))
     return [
@@ -159,7 +164,14 @@ def _generic(
         for spike in _as_spikes(matches, f"spike {channel}" if accepted[1:] else "spike", tip_s, 0)
     ]
 
-DEBUG=False
+
+def _reproduces(white: WhiteEeg, times_s: np.ndarray) -> bool:
+    """Whether each half finds the other; a few odd events always match their own mean."""
+    halves = times_s[::2], times_s[1::2]
+    found = [_near(other, white.match(own).times_s) for own, other in (halves, halves[::-1])]
+    return bool(np.concatenate(found).mean() > 0.6)
+
+
 def _as_spikes(matches: Matches, name: str, shift_s: float, duration_s: float) -> list[Spike]:
     return [
         Spike(max(float(time + shift_s), 0.0), duration_s, name, "detected", float(score))

@@ -22,7 +22,9 @@ def spike_type(label: str, pattern: str | None) -> str | None:
     """The type of spike that a label names, if any; ``pattern`` replaces the usual names."""
     name = " ".join(_PREFIX.sub("", label.strip()).replace("/", " ").split())
     if pattern is None:
-        words = " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+        # Both as it is and split at its capitals, as in leftTemporalSpike.
+        spellings = f"{name} {re.sub('(?<=[a-z])(?=[A-Z])', ' ', name)}"
+        words = " ".join(re.findall("[a-z]+", spellings.lower()))
         return name if _USUAL.search(words) and not _DENIED.search(words) else None
     # A code must match whole: 7 is neither 17 nor R127.
     whole_numbers = rf"(?:(?<!\d)|(?!\d))(?:{pattern.removeprefix('(?i)')})(?:(?!\d)|(?<!\d))"
@@ -62,7 +64,9 @@ def label_in_row(row: Mapping[str, str], pattern: str | None) -> str | None:
         # A sentence or a file's name that mentions spikes is not a mark.
         if len(cell.split()) <= 5 and not re.search(r"\.[a-zA-Z]\w{1,3}$", cell):
             is_code = re.fullmatch(r"[-+.\d]+", cell)
-            if spike_type(cell, pattern) and (not is_code or re.fullmatch(pattern or "", cell, re.I)):
+            if spike_type(cell, pattern) and (
+                not is_code or re.fullmatch(pattern or "", cell, re.I)
+            ):
                 return cell
         if cell.lower() in ("1", "true", "yes", "y", "x") and spike_type(column, pattern):
             return column

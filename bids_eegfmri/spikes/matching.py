@@ -15,7 +15,7 @@ _SPAN_S = (-0.12, 0.28)
 _WIDTHS_S = (0.008, 0.014, 0.025)
 _MIN_SCORE = 5.0
 _MIN_COSINE = 0.6
-_MIN_RELATIVE_SIZE = 0.35
+_MIN_RELATIVE_SIZE = 0.4
 _FALSE_PER_MINUTE = 0.3
 
 
@@ -50,7 +50,9 @@ class WhiteEeg:
             around = ndimage.median_filter(size, round(sfreq) | 1)
             usual = np.median(size[usable])
             z = (size - np.maximum(around, usual)) / (robust_sd(size[usable]) + 1e-12)
-            self.sharpness = np.maximum(self.sharpness, z * usual / np.maximum(around, usual + 1e-12))
+            self.sharpness = np.maximum(
+                self.sharpness, z * usual / np.maximum(around, usual + 1e-12)
+            )
 
     def maps(self, times_s: np.ndarray) -> np.ndarray:
         """The unit map (times, components) of the sharp part at each time."""

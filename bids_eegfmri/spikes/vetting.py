@@ -8,6 +8,7 @@ from scipy import signal as dsp
 from scipy.special import bdtrc
 
 from bids_eegfmri.common.signals import Signal
+from bids_eegfmri.heartbeat.sites import directions
 from bids_eegfmri.heartbeat.traces import mean_wave, robust_sd
 
 SPAN_S = (-0.3, 0.5)
@@ -15,6 +16,8 @@ SPAN_S = (-0.3, 0.5)
 _WIDTH_S = (0.009, 0.09)
 _MIN_HEIGHT_SD = 3.0
 _MIN_FIELD = 0.25
+_BLINK_WIDTH_S = 0.055
+_MAX_ALPHA_SHARE = 0.72
 _LOCK_S = 0.06
 
 
@@ -58,20 +61,29 @@ def objection(signal: Signal, times_s: np.ndarray, others_s: Mapping[str, np.nda
     width_s, height_uv = found["widths"][peak] * step_s, found["prominences"][peak]
     if not _WIDTH_S[0] <= width_s <= _WIDTH_S[1] or height_uv < 0.6 * abs(mean.tip_uv):
         return f"at {1000 * width_s:.0f} ms wide they lack a spike's shape"
+    # Spikes are mostly negative; the eye's front is positive. An unplaced channel may be frontal.
+    forward = directions(signal.channels, mean.picks)[mean.row, 1]
+    if mean.tip_uv > 0 and width_s > _BLINK_WIDTH_S and not forward < 0.4:
+        return "they look like blinks"
+    power = np.abs(np.fft.rfft(trace * dsp.windows.tukey(len(trace)))) ** 2
+    frequencies_hz = np.fft.rfftfreq(len(trace), step_s)
+    share = power[(frequencies_hz > 6) & (frequencies_hz < 14)].sum() / power.sum()
+    if share > _MAX_ALPHA_SHARE:
+        return "they are the sharp waves of an alpha or mu rhythm"
     sizes = np.abs(mean.wave_uv[:, mean.tip] - np.median(mean.wave_uv[:, mean.tip]))
     if len(sizes) > 8 and np.sort(sizes)[-2] < _MIN_FIELD * sizes.max():
         return "they are confined to one electrode"
     if height_uv < _MIN_HEIGHT_SD * _background_uv(signal, mean):
         return "they hardly stand out from the background"
-    rivals = np.abs(trace[np.abs(mean.times_s - mean.times_s[mean.tip]) > 0.06])
-    if DEBUG: print("   vet", round(width_s,3), height_uv/_background_uv(signal, mean), np.sort(sizes)[-2]/sizes.max(), rivals.max()/abs(mean.tip_uv))
     return ""
 
-DEBUG=False
+
 def _background_uv(signal: Signal, mean: MeanSpike) -> float:
     """The SD of the peak channel in stretches as long as the mean waveform."""
     times_s = np.linspace(0, signal.duration_s, 22)[1:-1]
-    pieces = [mean_wave(signal, mean.picks, time, SPAN_S, 70.0)[1][mean.row] for time in times_s[:, None]]
+    pieces = [
+        mean_wave(signal, mean.picks, time, SPAN_S, 70.0)[1][mean.row] for time in times_s[:, None]
+    ]
     return robust_sd(np.concatenate(pieces))
 
 

@@ -21,7 +21,9 @@ from bids_eegfmri.spikes.marked import label_in_row, select_marked, spike_type
 def source_spikes(recording: Recording, pattern: str | None) -> list[Spike]:
     """The spikes among the recording's events and in any column of its events.tsv."""
     spikes = select_marked(recording.events, pattern)
-    named = {round(event.onset_s, 6) for event in recording.events if spike_type(event.label, pattern)}
+    named = {
+        round(event.onset_s, 6) for event in recording.events if spike_type(event.label, pattern)
+    }
     others = [
         Event(onset_s, max(parse_number(row.get("duration")) or 0.0, 0.0), label)
         for row in recording.event_rows
@@ -48,11 +50,6 @@ def with_marks(
             f"Not read, because no run has these names: {listing(p.name for p in found.strays)}. "
             f"A file of marks must start with its run's name, such as {run.stem}."
         )
-    for path in found.set_aside:
-        record.warn(
-            f"{path.name} is not read: it holds edits from before the EEG was cleaned again. To "
-            f"use its marks, move it to another folder as {run.stem}_marks{path.suffix}."
-        )
     if not found.own:
         record.warn(
             f"--spike-marks has no file for this run: none starts with {run.stem} and ends in "
@@ -67,7 +64,20 @@ def with_marks(
     )
     files = {path: read_marks(path, clock) for path in found.own}
     marks = {path: _spikes_in(file, pattern) for path, file in files.items()}
-    deleted = {spike for file in files.values() for spike in _deleted(source, file, recording, pattern)}
+    for path in _latest_of_each(found.set_aside):
+        advice = f"move it to another folder as {run.stem}_marks{path.suffix}"
+        if any(merging.not_copied(marks[own], source) for own in found.own):
+            record.warn(f"{path.name}, edited earlier, is not read. To add its marks, {advice}.")
+            continue
+        files[path] = read_marks(path, clock)
+        marks[path] = _spikes_in(files[path], pattern)
+        record.warn(
+            f"The EEG was cleaned again after it was marked, so the marks were read from "
+            f"{path.name}. Check them on the new EEG; to keep them for good, {advice}."
+        )
+    deleted = {
+        spike for file in files.values() for spike in _deleted(source, file, recording, pattern)
+    }
     if deleted:
         record.info(f"{len(deleted)} of the source's spikes were deleted in the marked file.")
     spikes = [spike for spike in source if spike not in deleted]
@@ -89,6 +99,11 @@ def name_the_types(events: Sequence[Event]) -> str:
     if not types:
         return "There are no events at all."
     return f"The event types are {listing(types)}; name those that are spikes with --spike-events."
+
+
+def _latest_of_each(paths: Sequence[Path]) -> list[Path]:
+    by_age = sorted(paths, key=lambda path: path.stat().st_mtime_ns)
+    return list({path.suffix: path for path in by_age}.values())
 
 
 def _is_cleaned_list(path: Path, run: EegRun) -> bool:
@@ -121,8 +136,12 @@ def _deleted(
     own_s, file_s = (np.array([event.onset_s for event in events]) for events in (own, file.events))
     deleted = []
     for spike in source:
-        names = {core_label(own[i].label) for i in np.flatnonzero(abs(own_s - spike.onset_s) < 1e-3)}
-        near = [file.events[i] for i in np.flatnonzero(abs(file_s - spike.onset_s) <= merging.COPY_S)]
+        names = {
+            core_label(own[i].label) for i in np.flatnonzero(abs(own_s - spike.onset_s) < 1e-3)
+        }
+        near = [
+            file.events[i] for i in np.flatnonzero(abs(file_s - spike.onset_s) <= merging.COPY_S)
+        ]
         if not any(core_label(e.label) in names or spike_type(e.label, pattern) for e in near):
             deleted.append(spike)
     return deleted

@@ -120,7 +120,11 @@ def _band_powers(
 
 
 def _describe(
-    spikes: list[Spike], bands: Bands, settings: SpikeSettings, recording: Recording, record: StepRecord
+    spikes: list[Spike],
+    bands: Bands,
+    settings: SpikeSettings,
+    recording: Recording,
+    record: StepRecord,
 ) -> None:
     counts = Counter((spike.trial_type, spike.source) for spike in spikes)
     sources = Counter(spike.source for spike in spikes)
