@@ -27,9 +27,10 @@ from bids_eegfmri.glm.first_level import Result
 from bids_eegfmri.glm.maps import Estimate, over_lags
 from bids_eegfmri.motion.rigid import Grid, covering_grid, resample, transform_points
 
+_PEAK = "The largest response among the cluster's voxels with 80 % of peak_z, in RAS world space"
 _CLUSTER_COLUMNS = {
-    **{axis: {"Description": "The peak in RAS world coordinates", "Units": "mm"} for axis in "xyz"},
-    "peak_z": {"Description": "z at the peak; negative for a decrease"},
+    **{axis: {"Description": _PEAK, "Units": "mm"} for axis in "xyz"},
+    "peak_z": {"Description": "The cluster's strongest z; negative for a decrease"},
     "lag": {"Description": "The HRF's shift that fits the peak best; + is later", "Units": "s"},
     "size_mm3": {"Description": "Volume beyond the threshold", "Units": "mm^3"},
     "effect_percent": {"Description": "Signal change at the peak, per brief event or SD of power"},

@@ -8,6 +8,10 @@ from scipy import ndimage, special
 
 from bids_eegfmri.motion.rigid import Grid, transform_points
 
+# z levels off in a strong response, as the HRF's misfit grows with it, and leans towards quiet
+# white matter. Near its top, the size of the response is the better guide to the centre.
+NEAR_PEAK = 0.8
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -45,8 +49,12 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Cluster:
-    """Touching voxels of one sign beyond the threshold, described at their peak."""
+    """Touching voxels of one sign beyond the threshold.
 
+    Position, lag and effect are those of the largest response among the voxels near ``peak_z``.
+    """
+
+    voxel: int
     position_mm: np.ndarray
     peak_z: float
     lag_s: float
@@ -80,11 +88,14 @@ def find_clusters(estimate: Estimate, threshold_z: float) -> list[Cluster]:
     for sign in (1, -1):
         labels = ndimage.label(estimate.volume(sign * z) > threshold_z, np.ones((3, 3, 3)))[0]
         for (members,) in ndimage.value_indices(labels[estimate.mask], ignore_value=0).values():
-            peak = members[np.argmax(sign * z[members])]
+            top_z = np.max(sign * z[members])
+            near = members[sign * z[members] >= NEAR_PEAK * top_z]
+            peak = int(near[np.argmax(sign * estimate.effect[best[near], near])])
             clusters.append(
                 Cluster(
+                    peak,
                     transform_points(estimate.grid.affine, indices[peak]),
-                    float(z[peak]),
+                    float(sign * top_z),
                     float(estimate.lags_s[best[peak]]),
                     float(len(members) * voxel_mm3),
                     float(estimate.effect[best[peak], peak]),

@@ -97,13 +97,18 @@ def registration_figure(
     affine = matrix @ bold_grid.affine
     mask = brain_mask(bold)
     planes = _Planes(transform_points(affine, np.argwhere(mask)))
-    levels = np.median(bold[mask]) * np.array([0.55, 1.25])
+    # Relative to its surroundings, or the contours would follow the coil's sensitivity.
+    around = [
+        ndimage.gaussian_filter(v, bold_grid.sigma_voxels(40)) for v in (bold * mask, 1.0 * mask)
+    ]
+    relative = bold * around[1] / np.maximum(around[0], 1e-6)
+    levels = [0.55, 1.2]
     rows = ((t1w, t1w_grid.affine, _brightest(t1w)), (bold, affine, _brightest(bold)))
     for column, (axis, share) in enumerate(
         ((0, 0.35), (0, 0.55), (1, 0.35), (1, 0.6), (2, 0.5), (2, 0.7))
     ):
         at_mm = planes.low[axis] + share * (planes.high - planes.low)[axis]
-        outline = planes.cut(bold, affine, axis, at_mm)
+        outline = planes.cut(relative, affine, axis, at_mm)
         for row, (volume, to_world, brightest) in enumerate(rows):
             axes = figure.add_axes((column / 6, 0.5 - row / 2, 1 / 6, 0.5))
             _show(axes, planes.cut(volume, to_world, axis, at_mm), brightest, axis, at_mm)
@@ -164,7 +169,7 @@ def map_figure(
     affine = to_background @ estimate.grid.affine
     voxels_mm = transform_points(estimate.grid.affine, np.argwhere(estimate.mask))
     planes = _Planes(transform_points(to_background, voxels_mm))
-    peaks = list(_peaks(result, voxels_mm, z))
+    peaks = list(_peaks(result, z))
     height_in = 2.85 * len(peaks) + 0.55
     figure = style.new_figure(height_in)
     top = max(float(np.abs(z).max()), threshold + 1)
@@ -196,7 +201,7 @@ def map_figure(
     return figure
 
 
-def _peaks(result: Result, voxels_mm: np.ndarray, z: np.ndarray) -> Iterator[tuple[str, int]]:
+def _peaks(result: Result, z: np.ndarray) -> Iterator[tuple[str, int]]:
     """Titles and voxels: the strongest clusters, with the strongest of each sign among them."""
     name, clusters = result.estimate.name, result.clusters
     if not clusters:
@@ -214,7 +219,7 @@ def _peaks(result: Result, voxels_mm: np.ndarray, z: np.ndarray) -> Iterator[tup
             f"{name}, cluster {index + 1} of {len(clusters)}: "
             f"{'increase' if cluster.peak_z > 0 else 'decrease'}, z = {cluster.peak_z:.1f} at lag "
             f"{cluster.lag_s:g} s, {cluster.size_mm3:,.0f} mm³",
-            int(np.linalg.norm(voxels_mm - cluster.position_mm, axis=1).argmin()),
+            cluster.voxel,
         )
 
 
