@@ -12,13 +12,11 @@ import numpy as np
 from scipy import signal
 
 from benchmarks.peers import BENCH_DIR, real_data
-from benchmarks.table import Row, Section
 from bids_eegfmri.simulate import Epi, Scenario, Simulation
 
 SFREQ = 500
 VOLUME = 975  # samples in the real recording's TR of 1.95 s
 FIRST_SEED = 1000
-TITLE = "Simulator against real recordings"
 
 
 @dataclass(frozen=True)
@@ -38,10 +36,16 @@ def real_excerpts(folder: Path) -> Excerpts:
     eeg = np.load(folder / "scanner/gradient_then_bcg.npz")["eeg"].astype(float)
     short = np.load(folder / "scanner/bcg_with_loops.npz")
     beats_s = np.load(folder / "scanner/ecg_7T.npz")["beats"]
-    half = (_decimate(short[name], 2) for name in ("eeg", "loops", "ecg"))
+    beside, loops, ecg = (_decimate(short[name], 2) for name in ("eeg", "loops", "ecg"))
     r_peaks = np.array([631, 1694, 2700, 3678]) // 2
     return Excerpts(
-        eeg[:, 2900 : 2900 + 6 * VOLUME], eeg[:, 9500:], *half, r_peaks, np.diff(beats_s)
+        eeg[:, 2900 : 2900 + 6 * VOLUME],
+        eeg[:, 9500:],
+        beside,
+        loops,
+        ecg,
+        r_peaks,
+        np.diff(beats_s),
     )
 
 
@@ -199,27 +203,29 @@ def draw(real: Excerpts, simulated: Excerpts, path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def compare(folder: Path, seeds: range) -> Section:
-    real = figures(real_excerpts(folder))
+def compare(folder: Path, seeds: range) -> dict[tuple[str, str], tuple[float, list[float]]]:
+    """For each figure, the real value and one value per simulated person."""
     people = [figures(simulated_excerpts(seed)) for seed in seeds]
-    rows = []
-    for key, value in real.items():
-        ours = [person[key] for person in people]
-        others = {"Lowest": min(ours), "Highest": max(ours), "Real": value}
-        digits = 0 if value >= 20 else 1 if value >= 1 else 2
-        rows.append(Row(*key, float(np.median(ours)), "simulated", others=others, digits=digits))
-    note = (
-        f"The median and range of {len(seeds)} simulated people beside the real excerpts: "
-        "12 s of scanning, 29 s of BCG, 4 s with loops and ECG, and 523 s of heartbeats."
-    )
-    return Section(TITLE, rows, note)
+    real = figures(real_excerpts(folder))
+    return {key: (value, [person[key] for person in people]) for key, value in real.items()}
+
+
+def markdown(comparison: dict[tuple[str, str], tuple[float, list[float]]]) -> str:
+    lines = ["| Excerpt | Figure | Real | Simulated | Range |", "|---|---|--:|--:|--:|"]
+    previous = None
+    for (case, name), (real, ours) in comparison.items():
+        digits = 0 if real >= 20 else 1 if real >= 1 else 2
+        a, b, c, d = (f"{v:.{digits}f}" for v in (real, np.median(ours), min(ours), max(ours)))
+        lines.append(f"| {'' if case == previous else case} | {name} | {a} | {b} | {c}-{d} |")
+        previous = case
+    return "\n".join(lines)
 
 
 def main() -> None:
     folder = real_data()
     if folder is None:
         sys.exit("Set BIDS_EEGFMRI_TEST_DATA to the folder of real recordings.")
-    print(compare(folder, range(FIRST_SEED, FIRST_SEED + 12)).markdown())
+    print(markdown(compare(folder, range(FIRST_SEED, FIRST_SEED + 12))))
     draw(real_excerpts(folder), simulated_excerpts(FIRST_SEED), BENCH_DIR / "calibration.png")
 
 

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from bids_eegfmri.common.errors import UsageError
 from bids_eegfmri.common.signals import Bundle
 
 HEAD_RADIUS_M = 0.092
@@ -69,7 +70,10 @@ def unit(vectors: np.ndarray | Sequence) -> np.ndarray:
 
 def custom_cap(names: Sequence[str], positions: np.ndarray) -> Cap:
     """A cap for someone else's channels, referenced near FCz. Positions are in any unit."""
-    return Cap(tuple(names), _directions(np.asarray(positions)), "FCz", unit([0.0, 0.37, 0.93]))
+    points = np.asarray(positions, dtype=float)
+    if points.shape != (len(names), 3) or len(names) < 4 or not np.isfinite(points).all():
+        raise UsageError("The cap cannot be placed", "Give x, y and z for each of 4 or more names.")
+    return Cap(tuple(names), _directions(points), "FCz", unit([0.0, 0.37, 0.93]))
 
 
 def _directions(points: np.ndarray) -> np.ndarray:

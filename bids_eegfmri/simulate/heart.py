@@ -54,7 +54,8 @@ def plan_beats(scenario: Scenario, breathing: Breathing) -> Beats:
         previous_s = r_s
     r_peak_s, rr_s, early, breaths, tone = np.array(rows).T
     noise = rng.standard_normal((2, len(rows)))
-    delays_s = (scenario.bcg_delay_s or delay_s) + 0.04 * (rr_s - mean_s) + 0.002 * noise[0]
+    delays_s = scenario.bcg_delay_slope * (rr_s - mean_s) + 0.002 * noise[0]
+    delays_s += scenario.bcg_delay_s or delay_s
     # A longer filling time gives a stronger beat.
     strength = (rr_s / mean_s) ** 0.6 * np.exp(0.2 * breaths + 0.07 * tone + 0.09 * noise[1])
     pulse_s = r_peak_s + delays_s + 0.04 * early

@@ -62,7 +62,7 @@ class Pump:
         rigid = wiring.area_m2[:, :2] @ rng.standard_normal((2, 8))
         eeg = wiring.rows("eeg")
         patterns = rigid / np.sqrt(np.mean(rigid[eeg] ** 2)) + 0.4 * wiring.slack(rng, 8)
-        patterns *= np.tile([0.4, 1.0, 0.5, 0.6] * (self.lines_hz < BAND_LIMIT * sfreq), 2)
+        patterns *= np.tile((self.lines_hz < BAND_LIMIT * sfreq) * [0.4, 1.0, 0.5, 0.6], 2)
         rms = np.sqrt(np.mean(np.sum(patterns[eeg] ** 2, axis=1)) / 2)
         self._mixing = (patterns / rms * scenario.pump_uv * scenario.field_t / 3).astype(np.float32)
 

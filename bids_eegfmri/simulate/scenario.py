@@ -9,7 +9,23 @@ import numpy as np
 from bids_eegfmri.common.errors import UsageError
 
 COMPONENTS = ("brain", "ecg", "gradient", "bcg", "motion", "pump", "noise")
-SHORTEST_SHOT_S = 0.04
+_SHORTEST_SHOT_S = 0.04
+# Numbers that are not listed here may be anything from 0 up.
+_RANGES = {
+    "duration_s": (0, 86_400),
+    "sfreq": (200, 50_000),
+    "clock_ppm": (-1000, 1000),
+    "loops": (0, 8),
+    "tr_s": (0.1, 20),
+    "jitter_us": (0, 1000),
+    "heart_bpm": (30, 180),
+    "ectopic_fraction": (0, 1),
+    "bcg_delay_s": (0.1, 0.4),
+    "bcg_delay_slope": (0, 0.2),
+    "spikes_per_minute": (0, 75),
+    "bold_lag_s": (-30, 30),
+    "bold_percent": (-20, 20),
+}
 
 
 @dataclass(frozen=True)
@@ -40,17 +56,16 @@ def _require(condition: bool, cause: str, remedy: str) -> None:
         raise UsageError(cause, remedy)
 
 
-def _check_fields(settings: Any, signed: tuple[str, ...] = ()) -> None:
+def _check_fields(settings: Any) -> None:
     for item in fields(settings):
         value = getattr(settings, item.name)
         if get_origin(item.type) is Literal:
             choices = get_args(item.type)
             _require(value in choices, f"{item.name} cannot be {value!r}", f"Use one of {choices}.")
         elif isinstance(value, int | float):
-            _require(math.isfinite(value), f"{item.name} is {value}", "Give a finite number.")
-            _require(
-                value >= 0 or item.name in signed, f"{item.name} is {value}", "Give 0 or more."
-            )
+            low, high = _RANGES.get(item.name, (0, math.inf))
+            remedy = f"Give {low} to {high}." if high < math.inf else "Give a number from 0 up."
+            _require(low <= value <= high and value < math.inf, f"{item.name} is {value}", remedy)
 
 
 @dataclass(frozen=True)
@@ -76,9 +91,9 @@ class Epi:
             "Make n_slices a multiple of multiband.",
         )
         _require(
-            self.shot_s >= SHORTEST_SHOT_S,
+            self.shot_s >= _SHORTEST_SHOT_S,
             f"{self.n_shots} shots do not fit in a TR of {self.tr_s} s",
-            f"Allow {SHORTEST_SHOT_S} s for each.",
+            f"Allow {_SHORTEST_SHOT_S} s for each.",
         )
 
     @property
@@ -133,6 +148,7 @@ class Scenario:
     heart_bpm: float | None = None
     ectopic_fraction: float = 0.0
     bcg_delay_s: float | None = None
+    bcg_delay_slope: float = 0.015
     bcg_gain: float = 1.0
     ecg: Literal["normal", "inverted", "failing", "none"] = "normal"
 
@@ -147,7 +163,7 @@ class Scenario:
     electrode_style: Literal["none", "pedestal", "gel"] = "gel"
 
     def __post_init__(self) -> None:
-        _check_fields(self, signed=("clock_ppm", "bold_lag_s", "bold_percent"))
+        _check_fields(self)
         unknown = sorted(set(self.components) - set(COMPONENTS))
         _require(not unknown, f"Unknown components {unknown}", f"Choose from {COMPONENTS}.")
         _require(
@@ -155,18 +171,11 @@ class Scenario:
             f"{self.duration_s:g} s leave room for fewer than two volumes",
             f"Give a duration of at least {math.ceil(self._unscanned_s + 2 * self.eeg_tr_s)} s.",
         )
-        _require(self.rate_hz >= 200, f"sfreq is {self.rate_hz:g} Hz", "Give 200 Hz or more.")
-        _require(
-            self.heart_bpm is None or 30 <= self.heart_bpm <= 180,
-            f"heart_bpm is {self.heart_bpm}",
-            "Give 30 to 180.",
-        )
         _require(
             self.file_format != "edf" or self.duration_s % 1 == self.rate_hz % 1 == 0,
             "EDF records hold whole seconds of whole samples",
             "Give a whole duration and rate, or another format.",
         )
-        _require(self.loops <= 8, f"The cap has no room for {self.loops} loops", "Give up to 8.")
 
     @property
     def hardware(self) -> Amplifier:
