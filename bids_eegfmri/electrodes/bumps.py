@@ -45,11 +45,15 @@ class Bumps:
         return Bumps(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
 
     @property
+    def contrast(self) -> np.ndarray:
+        return self.relief_mm / np.maximum(self.ground_mm, 0.02)
+
+    @property
     def clear(self) -> np.ndarray:
         """Which would be taken for electrodes without a template's word for it."""
-        alone = (self.relief_mm > 7 * self.ground_mm) & (self.roundness > 0.7)
+        alone = (self.contrast > 7) & (self.roundness > 0.7)
         perfect = (self.roundness > 0.95) & (self.elongation < 1.25)
-        perfect &= self.relief_mm > 3 * self.ground_mm
+        perfect &= self.contrast > 3
         return (self.relief_mm > 0.9) & (alone & (self.elongation < 1.8) | perfect)
 
     def distinct(self) -> "Bumps":
@@ -79,10 +83,10 @@ def find_bumps(scalp: Scalp, expected_mm: np.ndarray | None = None) -> Bumps:
     seeds_mm = scalp.point(grid.directions[seeds & scalp.seen])
     if expected_mm is not None:
         seeds_mm = np.r_[seeds_mm, expected_mm]
-    return with_ground(scalp, _measure(scalp, seeds_mm))
+    return _with_ground(scalp, _measure(scalp, seeds_mm))
 
 
-def with_ground(scalp: Scalp, bumps: Bumps) -> Bumps:
+def _with_ground(scalp: Scalp, bumps: Bumps) -> Bumps:
     """Measure the unevenness of the skin between the bumps, which tells an ear from an electrode."""
     if not len(bumps):
         return bumps
@@ -175,12 +179,12 @@ def find_crowded(scalp: Scalp, expected_mm: np.ndarray, radius_mm: float, top_mm
         roundness=np.minimum(free.mean(1), 0.5),
         elongation=ones,
         top_mm=tops,
-        ground_mm=ones,
+        ground_mm=2 * ones,
     )
     return bumps[
         (inside[rows, best].mean(1) > 0.88)
         & (free.mean(1) > 0.2)
-        & (one_sided < 0.6)
+        & (one_sided < 0.7)
         & (np.abs(tops / top_mm - 1) < 0.25)
         & (np.linalg.norm(points - expected_mm, axis=1) < 4.5)
     ]

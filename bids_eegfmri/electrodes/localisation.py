@@ -1,32 +1,22 @@
-"""From an image to named electrodes: search, label, search again, and judge the result."""
+"""From an image to named electrodes: search, label, search again, and say how well it went."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from bids_eegfmri.common.records import StepRecord
-from bids_eegfmri.electrodes.bumps import (
-    Bumps,
-    find_bumps,
-    find_crowded,
-    with_ground,
-)
-from bids_eegfmri.electrodes.labelling import (
-    MIN_MATCHES,
-    InView,
-    Labelling,
-    gains,
-    rank_labellings,
-    settle,
-)
-from bids_eegfmri.electrodes.orientation import header_doubt
+from bids_eegfmri.electrodes.bumps import Bumps, find_bumps
+from bids_eegfmri.electrodes.labelling import MIN_MATCHES, InView, Labelling, settle
+from bids_eegfmri.electrodes.orientation import face_side, header_doubt
 from bids_eegfmri.electrodes.rays import unit
-from bids_eegfmri.electrodes.scalp import Scalp, find_scalp, refit_scalp
+from bids_eegfmri.electrodes.scalp import Scalp, find_scalp
 from bids_eegfmri.electrodes.search import Targets
+from bids_eegfmri.electrodes.second_search import Likeness, search_again
 from bids_eegfmri.electrodes.templates import UNLIKELY, Template
+from bids_eegfmri.electrodes.verdict import SURE_MARGIN, Verdict, beyond_doubt, judge
 from bids_eegfmri.electrodes.volume import Volume
 from bids_eegfmri.electrodes.warp import best_warp
 
@@ -38,12 +28,8 @@ REFERENCE = (
     "resonance imaging and electroencephalographic source localization. PhD thesis, University of "
     "California, Los Angeles."
 )
-# Log odds by which the labelling must beat any other. Far above what the odds alone would ask,
-# because real caps are not as the model has them.
-SURE_MARGIN = 12.0
-MIN_EXPLAINED = 0.7
-MAX_RELATIVE_MISFIT = 0.2
-TALL_MM = 8.0
+# Protrusions per steradian that are no electrodes, yet look clearly or somewhat like one.
+CLEAR_CLUTTER, FAINT_CLUTTER = 0.7, 4.0
 
 
 @dataclass(frozen=True)
@@ -79,54 +65,66 @@ def locate(
     scalp = find_scalp(volume)
     bumps = find_bumps(scalp)
     record = StepRecord("electrodes", METHOD, references=[REFERENCE])
-    n_clear = int(bumps.clear.sum())
-    record.metrics = {"n_protrusions": n_clear, "n_detected": 0, "n_estimated": 0}
+    record.metrics = {"n_protrusions": int(bumps.clear.sum()), "n_detected": 0, "n_estimated": 0}
 
-    def nothing(outcome: Outcome) -> Electrodes:
-        record.metrics["outcome"] = outcome
-        return Electrodes(outcome, record, scalp, bumps.points_mm[bumps.clear])
+    verdict = _label(scalp, bumps, templates, header_fault, record)
+    if isinstance(verdict, Verdict):
+        found = _complete(verdict, volume, scalp, bumps, record)
+    else:
+        found = Electrodes(verdict, record, scalp, bumps.points_mm[bumps.clear])
+    record.metrics["outcome"] = found.outcome
+    return found
 
+
+def _label(
+    scalp: Scalp,
+    bumps: Bumps,
+    templates: Sequence[Template],
+    header_fault: str | None,
+    record: StepRecord,
+) -> Verdict | Outcome:
+    """A labelling worth completing, or why there is none."""
     if np.sum(bumps.clear & (bumps.ground_mm < 0.6)) < MIN_MATCHES:
-        return nothing("no_electrodes")
-    if header_fault:
-        record.severe(
-            f"The image seems to show a cap, but {header_fault}. No electrode positions were "
-            "written, as left and right are never guessed. Convert the image again."
-        )
-        return nothing("wrong_orientation")
+        return "no_electrodes"
+    n_clear = bumps.clear.sum()
     if not templates:
         record.warn(
             f"The scalp has {n_clear} protrusions that may be electrodes, but the channel names "
             "belong to no known cap. Name one with --electrode-template."
         )
-        return nothing("poor_fit")
+        return "poor_fit"
 
-    ranked = rank_labellings(templates, _targets(scalp, bumps), _in_view(scalp))
-    fault = _fault(ranked[0], scalp, bumps) if ranked else "no way of placing it matches them"
     doubt = header_doubt(scalp)
-    if doubt and (fault or _fits_turned(ranked[0], scalp, bumps)):
+    verdict = judge(templates, _targets(scalp, bumps), _in_view(scalp), any_way=bool(doubt))
+    if doubt and (verdict.fault or verdict.turned_margin < SURE_MARGIN):
+        header_fault = f"the anatomy contradicts its header: {doubt}"
+    elif verdict.turned_margin < -SURE_MARGIN * (2 if face_side(scalp) > 0 else 0.3):
+        header_fault = "the anatomy contradicts its header: the cap fits better back to front"
+    if header_fault:
         record.severe(
-            f"The anatomy contradicts the image's header: {doubt}. No electrode positions were "
-            "written, as left and right cannot be trusted. Convert the image again."
+            f"The image seems to show a cap, but {header_fault}. No electrode positions were "
+            "written, as left and right are never guessed. Convert the image again."
         )
-        return nothing("wrong_orientation")
-    if fault:
+        return "wrong_orientation"
+    if verdict.fault:
+        name = (verdict.best.template if verdict.best else templates[0]).name
         record.warn(
-            f"Poor fit: the scalp has {n_clear} protrusions, but the template {templates[0].name} "
-            f"does not fit them ({fault}). No electrode positions were written. If the image shows "
-            "the cap, give its layout with --electrode-template."
+            f"Poor fit: the scalp has {n_clear} protrusions, but the template {name} does not fit "
+            f"them ({verdict.fault}). No electrode positions were written. If the image shows the "
+            "cap, give its layout with --electrode-template."
         )
-        return nothing("poor_fit")
+        return "poor_fit"
     if doubt:
         record.warn(
             f"The anatomy seems to contradict the image's header: {doubt}. The cap fits only as "
             "the header has it, so the header was followed. Check the figure."
         )
-    return _conclude(ranked, volume, scalp, bumps, record)
+    return verdict
 
 
 def _targets(scalp: Scalp, bumps: Bumps) -> Targets:
-    clutter = np.where(bumps.clear, 0.7, 4 + 40 * np.minimum(bumps.ground_mm, 1))
+    faint = FAINT_CLUTTER * (1 + 10 * np.minimum(bumps.ground_mm, 1))
+    clutter = np.where(bumps.clear, CLEAR_CLUTTER, faint)
     return Targets(unit(bumps.points_mm - scalp.centre_mm), clutter, bumps.clear)
 
 
@@ -137,148 +135,76 @@ def _in_view(scalp: Scalp) -> InView:
     return lambda directions: scalp.grid.lookup(intact, directions)
 
 
-def _misfit(labelling: Labelling, scalp: Scalp, bumps: Bumps) -> np.ndarray:
-    """The angle between each labelled protrusion and where the others would put it."""
-    found = unit(bumps.points_mm[labelling.match[labelling.rows]] - scalp.centre_mm)
-    return np.linalg.norm(found - labelling.warp.expected[labelling.rows], axis=1)
-
-
-def _fault(labelling: Labelling, scalp: Scalp, bumps: Bumps) -> str | None:
-    """Why the labelling might be chance, or another cap's, if it might."""
-    template, rows = labelling.template, labelling.rows
-    firm = bumps.clear[labelling.match[rows]]
-    worn = template.presence > UNLIKELY
-    expected = _in_view(scalp)(labelling.warp.expected[worn]).sum()
-    if firm.sum() < max(MIN_MATCHES, 0.2 * expected):
-        return f"only {firm.sum()} of {expected:.0f} electrodes in view are matched"
-    explained = np.sum(firm & worn[rows]) / bumps.clear.sum()
-    if explained < MIN_EXPLAINED:
-        return f"it explains only {explained:.0%} of them"
-    misfit = np.median((_misfit(labelling, scalp, bumps) / template.spacing[rows])[firm])
-    if misfit > MAX_RELATIVE_MISFIT:
-        return f"they lie {misfit:.0%} of the electrodes' spacing from where it has them"
-    return None
-
-
-def _fits_turned(best: Labelling, scalp: Scalp, bumps: Bumps) -> bool:
-    """Whether the cap fits about as well if it faces another way than the header says."""
-    targets, in_view = _targets(scalp, bumps), _in_view(scalp)
-    quarter = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
-    for turn in (quarter @ quarter, quarter, quarter.T):
-        turned = replace(targets, directions=targets.directions @ turn)
-        ranked = rank_labellings([best.template], turned, lambda d, t=turn: in_view(d @ t.T))
-        if ranked and ranked[0].score > best.score - SURE_MARGIN:
-            return True
-    return False
-
-
-def _search_again(
-    first: Labelling, volume: Volume, scalp: Scalp, bumps: Bumps
-) -> tuple[Scalp, Bumps]:
-    """Search once more, knowing the electrodes' size and where the template expects them."""
-    clear = bumps[bumps.clear]
-    peers = bumps[first.match[(first.match >= 0) & bumps.clear[first.match]]]
-    radius_mm, top_mm = float(np.median(peers.radius_mm)), float(np.median(peers.top_mm))
-    expected = first.warp.expected[first.template.presence > UNLIKELY]
-    sites_mm = np.r_[clear.points_mm, scalp.point(expected)]
-    scalp = refit_scalp(volume, scalp, scalp.near(sites_mm, np.full(len(sites_mm), radius_mm + 4)))
-
-    expected_mm = scalp.point(expected)
-    bumps = find_bumps(scalp, expected_mm)
-    if top_mm > TALL_MM:
-        alike = bumps.clear | (np.abs(np.log(bumps.radius_mm / radius_mm)) < 0.2)
-        taken = KDTree(bumps.points_mm[alike])
-        vacant = expected_mm[taken.query(expected_mm)[0] > 4]
-        crowded = find_crowded(scalp, vacant, radius_mm, top_mm).distinct()
-        crowded = crowded[taken.query(crowded.points_mm)[0] > 1.2 * radius_mm]
-        bumps = with_ground(scalp, bumps + crowded)
-    return scalp, bumps
-
-
-def _sure(labelling: Labelling, scalp: Scalp, bumps: Bumps) -> np.ndarray:
-    """Which of the labelled protrusions are beyond doubt that electrode."""
-    rows = labelling.rows
-    columns = labelling.match[rows]
-    own = bumps[columns]
-    peers = own[own.clear]
-    size = np.abs(np.log(own.radius_mm / np.median(peers.radius_mm)))
-    usual_top = np.median(peers.top_mm)
-    misfit = _misfit(labelling, scalp, bumps)
-    # Below a voxel or so, the misfit is that of our own measurement.
-    strayed = misfit / np.maximum(labelling.warp.deviation[rows], 0.012)
-
-    shapely = (own.roundness > 0.85) & (own.elongation < 1.3) & (size < 0.4)
-    shapely &= (own.relief_mm > 2 * own.ground_mm) & (own.top_mm < 1.5 * usual_top + 1)
-    tall = (usual_top > TALL_MM) & (np.abs(own.top_mm / usual_top - 1) < 0.25) & (size < 0.2)
-    tall &= own.elongation < 1.4
-    sure = own.clear & (size < 0.7) & (strayed < 4.5) | (shapely | tall) & (strayed < 3)
-    sure &= misfit < 0.45 * labelling.template.spacing[rows]
-
-    # Neither may another protrusion suit the electrode nearly as well, nor another electrode it.
-    gain = gains(labelling.template, labelling.warp, _targets(scalp, bumps))
-    chosen = gain[rows, columns]
-    gain[rows, columns] = -np.inf
-    return sure & (chosen > np.maximum(gain[rows].max(1), gain[:, columns].max(0)) + 2.5)
-
-
-def _conclude(
-    ranked: list[Labelling], volume: Volume, scalp: Scalp, bumps: Bumps, record: StepRecord
+def _complete(
+    verdict: Verdict, volume: Volume, scalp: Scalp, bumps: Bumps, record: StepRecord
 ) -> Electrodes:
-    first = ranked[0]
-    names = first.named
-    rivals = [
-        other
-        for other in ranked[1:]
-        if sum(other.named.get(name) != target for name, target in names.items()) > 0.3 * len(names)
-    ]
-    margin = first.score - max([other.score for other in rivals], default=0.0)
-    # A label is in dispute where a labelling nearly as good gives its protrusion another name.
-    disputed = {
-        target
-        for other in ranked[1:]
-        if other.score > first.score - SURE_MARGIN
-        for name, target in other.named.items()
-        if names.get(name) != target
-    }
+    """Search again, keep what is beyond doubt, and estimate the rest from that."""
+    first = verdict.best
+    assert first is not None
+    template, matched = first.template, first.match[first.rows]
+    before = unit(bumps.points_mm - scalp.centre_mm)
+    warp, stiffness = best_warp(template.directions, first.rows, before[matched])
+    scalp, bumps, likeness = search_again(
+        volume,
+        scalp,
+        peers=bumps[matched[bumps.clear[matched]]],
+        others_mm=bumps.points_mm[bumps.clear],
+        expected=warp.expected[template.presence > UNLIKELY],
+    )
+    clear = likeness == Likeness.UNMISTAKABLE
+    clutter = np.where(clear, CLEAR_CLUTTER, FAINT_CLUTTER)
+    targets = Targets(unit(bumps.points_mm - scalp.centre_mm), clutter, clear)
 
-    template = first.template
-    before = _targets(scalp, bumps).directions
-    warp, stiffness = best_warp(template.directions, first.rows, before[first.match[first.rows]])
-    scalp, bumps = _search_again(replace(first, warp=warp), volume, scalp, bumps)
-    targets = _targets(scalp, bumps)
     moved, successor = KDTree(targets.directions).query(before)
-    successor[moved > 0.04] = -1
+    successor = np.where(moved < 0.04, successor, -1)
     match = np.where(first.match >= 0, successor[first.match], -1)
     best = settle(template, match, targets, _in_view(scalp), stiffness)
-    assert best
-    undisputed = ~np.isin(best.match[best.rows], successor[list(disputed)])
-    rows = best.rows[_sure(best, scalp, bumps) & undisputed]
-    ambiguous = margin < SURE_MARGIN or len(rows) < MIN_MATCHES
-    if ambiguous:
-        rows = best.rows
+    if best is None:
+        record.warn(
+            "Poor fit: the protrusions that the template matched are too unlike each other to be "
+            "electrodes. No electrode positions were written."
+        )
+        return Electrodes("poor_fit", record, scalp, bumps.points_mm[clear])
 
+    disputed = np.isin(best.match[best.rows], successor[list(verdict.disputed)])
+    rows = best.rows[beyond_doubt(best, targets) & ~disputed]
+    ambiguous = verdict.margin < SURE_MARGIN or len(rows) < MIN_MATCHES
+    record.metrics["label_margin"] = verdict.margin
+    return _report(best, best.rows if ambiguous else rows, ambiguous, scalp, bumps, clear, record)
+
+
+def _report(
+    best: Labelling,
+    rows: np.ndarray,
+    ambiguous: bool,
+    scalp: Scalp,
+    bumps: Bumps,
+    clear: np.ndarray,
+    record: StepRecord,
+) -> Electrodes:
+    template, recorded = best.template, best.template.recorded
     measured = bumps.points_mm[best.match[rows]]
-    warp = best_warp(template.directions, rows, targets.directions[best.match[rows]])[0]
+    warp = best_warp(template.directions, rows, unit(measured - scalp.centre_mm))[0]
     positions, off_scalp = _place(scalp, warp.expected)
     misfit_mm = float(np.median(np.linalg.norm(positions[rows] - measured, axis=1)))
     positions[rows] = measured
     detected = np.isin(np.arange(len(positions)), rows) & (not ambiguous)
-    recorded = template.recorded
-    unnamed = bumps.clear & ~np.isin(np.arange(len(bumps)), best.match[rows[recorded[rows]]])
+    unnamed = clear & ~np.isin(np.arange(len(bumps)), best.match[rows[recorded[rows]]])
 
-    outcome: Outcome = "ambiguous" if ambiguous else "located"
     record.metrics |= {
-        "outcome": outcome,
         "template": template.name,
         "n_detected": int(np.sum(detected & recorded)),
         "n_estimated": int(np.sum(~detected & recorded)),
         "misfit_mm": misfit_mm,
-        "label_margin": float(margin),
         "cap_rotation_deg": best.pose.as_euler("xyz", degrees=True).round(1).tolist(),
     }
-    _describe(record, int(np.sum(off_scalp & ~detected & recorded)))
+    _describe(record, ambiguous, int(np.sum(off_scalp & ~detected & recorded)))
+    if template.absent:
+        record.info(
+            f"The template has no position for {', '.join(template.absent)}, which are left out."
+        )
     return Electrodes(
-        outcome,
+        "ambiguous" if ambiguous else "located",
         record,
         scalp,
         bumps.points_mm[unnamed],
@@ -299,7 +225,7 @@ def _place(scalp: Scalp, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return points, cut | (seen < 0.5)
 
 
-def _describe(record: StepRecord, n_off_scalp: int) -> None:
+def _describe(record: StepRecord, ambiguous: bool, n_off_scalp: int) -> None:
     metrics = record.metrics
     record.description = (
         "Electrodes were found as round protrusions of the scalp in the anatomical image and "
@@ -307,7 +233,7 @@ def _describe(record: StepRecord, n_off_scalp: int) -> None:
         f"{metrics['n_detected']} were detected and {metrics['n_estimated']} estimated from the "
         "warp."
     )
-    if metrics["outcome"] == "ambiguous":
+    if ambiguous:
         record.severe(
             "The labels are ambiguous: the template shifted by one electrode fits about as well. "
             "Every position is written as estimated, and may be that of its neighbour."

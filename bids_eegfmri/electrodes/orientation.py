@@ -7,7 +7,7 @@ left from right, so we follow the header and only check its other two axes.
 import numpy as np
 
 from bids_eegfmri.electrodes.rays import unit
-from bids_eegfmri.electrodes.scalp import Scalp
+from bids_eegfmri.electrodes.scalp import MM, Scalp
 
 
 def header_doubt(scalp: Scalp) -> str | None:
@@ -17,13 +17,27 @@ def header_doubt(scalp: Scalp) -> str | None:
     irregular = ~scalp.seen | (np.abs(scalp.radius_mm - scalp.cranium_mm) > 10)
     if not irregular.any():
         return None
-    right, front, up = unit(directions[irregular].mean(0))
+    right, _, up = unit(directions[irregular].mean(0))
     if up > -0.2 or abs(right) > 0.65:
         return "the neck is not where the header has the feet"
     longest = directions[np.where(np.abs(directions[:, 2]) < 0.1, scalp.cranium_mm, 0).argmax()]
     level = scalp.cranium_mm[np.abs(directions[:, 2]) < 0.1]
     if abs(longest[0]) > 0.8 and level.max() > 1.06 * level.min():
         return "the head is longer from left to right than from front to back"
-    if front < -0.1:
+    if face_side(scalp) < 0:
         return "the face is where the header has the back of the head"
     return None
+
+
+def face_side(scalp: Scalp) -> int:
+    """1 if the face is at the header's front, -1 if at its back, 0 if the image does not show."""
+    directions = scalp.grid.directions
+    # Nose and eyes, or what defacing leaves of them, are more uneven than the back of a head.
+    outline = scalp.radius_mm + scalp.top_mm * (scalp.grid.erode(scalp.top_mm, 8 * MM) > 1)
+    uneven = np.minimum(np.abs(outline - scalp.grid.smooth(outline, 10 * MM)), 5)
+    band = (np.abs(directions[:, 0]) < 0.5) & (np.abs(directions[:, 2] + 0.25) < 0.45)
+    band &= scalp.grid.erode(scalp.seen.astype(float), 12 * MM) > 0
+    front, back = (uneven[band & (side * directions[:, 1] > 0)] for side in (1, -1))
+    if min(len(front), len(back)) < 1000:
+        return 0
+    return int(front.mean() > 1.6 * back.mean() + 0.1) - int(back.mean() > 1.6 * front.mean() + 0.1)

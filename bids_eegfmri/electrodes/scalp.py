@@ -63,15 +63,17 @@ class Scalp:
 
 def find_scalp(volume: Volume) -> Scalp:
     """Trace the scalp as the surface on which everything narrow stands."""
-    coarse, fine, sparse = (ray_grid(n) for n in (COARSE_RINGS, FINE_RINGS, COARSE_RINGS // 2))
+    coarse, fine = ray_grid(COARSE_RINGS), ray_grid(FINE_RINGS)
     threshold = max(volume.lowest, volume.air + 0.2 * (volume.tissue - volume.air))
     centre = volume.deepest_mm
-    for _ in range(2):
-        radius, seen = _outline(volume, sparse, centre, threshold)
-        centre, form = _fit_cranium(centre + sparse.directions[seen] * radius[seen, None], centre)
-    cranium = _ellipsoid_radius(form, coarse.directions)
     radius, seen = _outline(volume, coarse, centre, threshold)
-    radius = coarse.resample(cranium + _floor(coarse, radius - cranium, seen, 18 * MM), fine)
+    for _ in range(2):
+        points = centre + coarse.directions[seen] * radius[seen, None]
+        centre, form = _fit_cranium(points[::5], centre)
+        cranium = _ellipsoid_radius(form, coarse.directions)
+        radius, seen = _outline(volume, coarse, centre, threshold)
+        radius = cranium + _floor(coarse, radius - cranium, seen, 18 * MM)
+    radius = coarse.resample(radius, fine)
 
     cranium = _ellipsoid_radius(form, fine.directions)
     for _ in range(2):
@@ -81,24 +83,24 @@ def find_scalp(volume: Volume) -> Scalp:
     return shell.scalp(skin, cranium)
 
 
-def refit_scalp(volume: Volume, scalp: Scalp, covered: np.ndarray) -> Scalp:
-    """Trace the scalp again, now as the middle of the skin that electrodes have not ``covered``.
+def refit_scalp(volume: Volume, scalp: Scalp, covered: np.ndarray, low_mm: float) -> Scalp:
+    """Trace the scalp again, now as the middle of the skin between the electrodes.
 
-    The first surface climbs the flanks of soft bumps and sinks into every flaw of the skin.
+    The first surface climbs the flanks of soft bumps and sinks into every flaw of the skin. Where
+    an electrode may have ``covered`` it, only what is lower than ``low_mm`` counts as skin.
     """
     grid = scalp.grid
     shell = _Shell(volume, scalp.centre_mm, grid.smooth(scalp.radius_mm, 4 * MM))
+    climbed = grid.dilate(scalp.radius_mm - grid.smooth(scalp.radius_mm, 8 * MM) > 3, 4 * MM)
+    bare = shell.seen & np.where(covered, (scalp.top_mm < low_mm) & ~climbed, scalp.top_mm < 7)
     # The start is carried across the electrodes from the skin around them.
-    bare = shell.seen & ~(covered & (scalp.top_mm > 0.5)) & (scalp.top_mm < 7)
-    bare &= (
-        ~grid.dilate(scalp.radius_mm - grid.smooth(scalp.radius_mm, 8 * MM) > 3, 4 * MM) | ~covered
-    )
     height = shell.radius_mm - scalp.cranium_mm
     target = height + shell.top_mm / shell.slant
     skin = (grid.average(target, bare + 0.002, 12 * MM) - height) * shell.slant
-    for sigma_mm, scale_mm in ((9, 5.0), (6, 3.0), (5, 2.0), (4, 1.5), (4, 1.0)):
+    for sigma_mm, scale_mm in ((9, 8.0), (6, 5.0), (5, 3.0), (4, 2.0), (4, 1.2)):
         above = shell.top_mm - skin
-        weights = np.where(covered, 0.3 * (above < 0.3), 1) / (1 + (above / scale_mm) ** 2) ** 2
+        weights = np.where(covered, 0.4 * (above < min(low_mm, scale_mm / 2)), 1)
+        weights = weights / (1 + (above / scale_mm) ** 2) ** 2
         skin = skin + grid.average(above, weights * shell.seen, sigma_mm * MM)
     return shell.scalp(skin, scalp.cranium_mm)
 

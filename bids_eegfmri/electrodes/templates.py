@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -35,12 +35,16 @@ class Template:
     """``channels`` has the recording's name for each position, or None where it has no channel.
 
     Such positions, the reference and the ground for instance, are fitted but not reported.
+    ``absent`` are the channels that have no position, ``sparser`` the caps that would look like this
+    one with electrodes lost.
     """
 
     name: str
     channels: tuple[str | None, ...]
     directions: np.ndarray
     presence: np.ndarray
+    absent: tuple[str, ...] = ()
+    sparser: tuple["Template", ...] = ()
 
     @property
     def recorded(self) -> np.ndarray:
@@ -119,6 +123,9 @@ def montage_templates(name: str, channels: Sequence[str] | None) -> list[Templat
             keys = {_key(channel) for channel in channels}
             vertex = next((k for k in ("cz", f"e{size + 1}", *_VERTEX_NAMES) if k in keys), "cz")
             positions[vertex] = positions.pop("cz")
+            smaller = [other for count, other in EGI_NETS.items() if size // 4 <= count < size]
+            sparser = tuple(_templates(n, _montage(n), list(_montage(n)))[0] for n in smaller)
+            return [replace(_templates(net, positions, channels)[0], sparser=sparser)]
     return _templates(known[wanted], positions, channels)
 
 
@@ -140,7 +147,7 @@ def custom_templates(name: str, positions: Positions, channels: Sequence[str]) -
 
 def _templates(name: str, positions: Positions, channels: Sequence[str]) -> list[Template]:
     by_key = {_key(channel): channel for channel in reversed(channels)}
-    keys = [key for key in positions if key in by_key]
+    keys = [key for key in dict.fromkeys(map(_key, channels)) if key in positions]
     if len(keys) < MIN_ELECTRODES:
         raise BadDataError(
             f"Only {len(keys)} of the EEG channels are named in the electrode template '{name}'",
@@ -168,6 +175,7 @@ def _templates(name: str, positions: Positions, channels: Sequence[str]) -> list
             tuple(by_key.get(key) for key in keys),
             np.array([directions[key] for key in keys]),
             np.array(chances),
+            tuple(channel for channel in channels if _key(channel) not in positions),
         )
 
     if not system:
@@ -178,9 +186,8 @@ def _templates(name: str, positions: Positions, channels: Sequence[str]) -> list
 
 def _centre(points: np.ndarray, name: str) -> np.ndarray:
     """The centre of the sphere through the electrodes that lie on the cranium."""
-    if np.linalg.svd(points - points.mean(0), compute_uv=False)[2] < 0.15 * points.std(
-        0
-    ).max() * np.sqrt(len(points)):
+    spread = np.linalg.svd(points - points.mean(0), compute_uv=False)
+    if spread[2] <= 0.15 * spread[0]:
         raise BadDataError(
             f"The positions of the electrode template '{name}' are flat",
             "Give x, y and z of positions on a head, not a layout for plotting.",
