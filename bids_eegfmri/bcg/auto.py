@@ -1,93 +1,123 @@
 """The default method: loops, then the beat model, then what is left in the artifact's maps."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from bids_eegfmri.bcg.beat_model import BeatModel, add_interval, add_slow_changes, view_of
+from bids_eegfmri.bcg.beat_model import (
+    BeatModel,
+    SourceView,
+    add_interval,
+    add_slow_changes,
+    view_of,
+)
 from bids_eegfmri.bcg.dual_array import BundleFilter
-from bids_eegfmri.bcg.filters import Frame, rise
+from bids_eegfmri.bcg.filters import Frame, row_power
 from bids_eegfmri.bcg.loops import LoopRegression
+from bids_eegfmri.bcg.movement import EpisodeFilter, MapJudge
 from bids_eegfmri.bcg.remainder import RemainderFilter
 from bids_eegfmri.bcg.stretch import Fit, Stretch
 
-_MODEL_SFREQ = 100.0
-_ROUNDS = 4
+MODEL_SFREQ = 125.0
+_MAX_ROUNDS = 4
+
+Estimator = Callable[[np.ndarray], np.ndarray]
 
 
 def fit_auto(stretch: Stretch) -> Fit:
-    n_good, n_cleaned = stretch.n_good, stretch.data.shape[1]
+    n_good = stretch.n_good
     beats_s, held_out = _with_lead_in(stretch)
     choices: dict[str, Any] = {}
+    by_loops, loops_respond = _regress_on_loops(stretch, beats_s, choices)
 
-    # At the full rate: the mean beat, and the loops' account of what differs from it.
-    wide = Frame(len(stretch.data), stretch.sfreq)
-    both = wide.enter(np.hstack([stretch.data, stretch.loops]))
-    mean = BeatModel(both, wide.sfreq, n_good, beats_s + wide.offset_s, wide.mask(stretch.usable))
-    _fit_mean(mean, None)
-    regression = None
-    outer = np.zeros_like(stretch.data)
-    if stretch.loops.size:
-        eeg, loops = mean.residual[:, :n_cleaned], mean.residual[:, n_cleaned:]
-        regression = LoopRegression(eeg, loops * mean.mask[:, None], wide.sfreq, n_good, mean.mask)
-        outer = wide.leave(regression.estimate(eeg))
-        choices["loops"] = stretch.loops.shape[1]
-        choices["loops_explained_percent"] = round(100 * regression.explained, 1)
-        choices["loops_used"] = bool(np.isfinite(regression.ridge))
-        choices["loops_vary_in_time"] = bool(regression.local[0])
-
-    low = Frame(len(stretch.data), stretch.sfreq, _MODEL_SFREQ)
-    data = low.enter(stretch.data - outer)
-    above = rise(wide.freqs_hz, *low.edge_hz)
-    outer += wide.leave((both - mean.residual)[:, :n_cleaned], above)
-    del both, mean
-    model = BeatModel(data, low.sfreq, n_good, beats_s + low.offset_s, low.mask(stretch.usable))
-    hidden = _own_samples(model, held_out)
-    choices |= _learn(model, hidden)
-    view = view_of(model)
-    if view is not None:
-        view.update_weights()
+    frame = Frame(len(stretch.data), stretch.sfreq, MODEL_SFREQ)
+    data = frame.enter(stretch.data - by_loops)
+    mask = frame.mask(stretch.usable)
+    model = BeatModel(data, frame.sfreq, n_good, beats_s + frame.offset_s, mask)
+    view = _learn(model, _own_samples(model, held_out), choices)
     unseen = model.residual
     model.fit_waveforms()
-
-    bundles = None
-    movement = np.zeros_like(data)
-    if stretch.wiring is not None:
-        bundles = BundleFilter(model.residual, model.trust, low.sfreq, stretch.wiring)
-        choices["bundle_maps"] = bundles.n_maps
-        movement = bundles.estimate(model.residual)
-        if bundles.n_maps:
-            model.residual = model.residual - movement
-            model.update_trust()
-    remainder = RemainderFilter(model)
-    rest = remainder.estimate(model.residual)
-    choices["free_components"] = model.n_free
-    choices["remainder_proven"] = round(remainder.proven, 2)
-    choices["remainder_bands"] = len(remainder.stages)
-    choices["mean_beat_found"] = view is not None
+    learned_last = unseen - model.residual
+    del unseen
+    filters, repaired = _filter_residual(stretch, model, choices)
 
     def respond(probe: np.ndarray) -> np.ndarray:
-        taken = np.zeros_like(probe)
-        if regression is not None:
-            taken = wide.leave(regression.estimate(wide.enter(probe)))
-        given = low.enter(probe - taken)
-        left = given
+        taken = loops_respond(probe)
+        left = given = frame.enter(probe - taken)
         if view is not None and model.n_free:
             weights = view.infer(view.see(left), np.zeros((len(beats_s), model.n_free)))
             free = model.waveforms[model.n_known :, :, :n_good]
             left = left - model.grid.synthesise(weights, free)
         left = left - model.grid.synthesise(model.weights, model.solver.respond(left))
-        if bundles is not None:
-            left -= bundles.estimate(left)
-        left -= remainder.estimate(left)
-        return taken + low.leave(given - left)
+        for estimate in filters:
+            left -= estimate(left)
+        return taken + frame.leave(given - left)
 
-    return Fit(
-        outer + low.leave(data - model.residual + rest),
-        outer + low.leave(data - unseen + movement + remainder.estimate(unseen - movement)),
-        respond,
-        choices,
-    )
+    artifact = by_loops + frame.leave(data - model.residual)
+    patched = None if repaired is None else row_power(frame.leave(repaired[:, :n_good]))
+    return Fit(artifact, artifact - frame.leave(learned_last), respond, choices, patched)
+
+
+def _regress_on_loops(
+    stretch: Stretch, beats_s: np.ndarray, choices: dict[str, Any]
+) -> tuple[np.ndarray, Estimator]:
+    """The loops' account of what differs from the mean beat, and their response to a probe.
+
+    The mean beat is left to the beat model: loops miss its part that is not movement.
+    """
+    if not stretch.loops.size:
+        return np.zeros((1, 1), np.float32), lambda probe: np.zeros((1, 1), np.float32)
+    frame = Frame(len(stretch.data), stretch.sfreq)
+    both = frame.enter(np.hstack([stretch.data, stretch.loops]))
+    mask = frame.mask(stretch.usable)
+    model = BeatModel(both, frame.sfreq, stretch.n_good, beats_s + frame.offset_s, mask)
+    _fit_mean(model, None)
+    eeg, loops = np.hsplit(model.residual, [stretch.data.shape[1]])
+    regression = LoopRegression(eeg, loops, frame.sfreq, stretch.n_good, mask)
+    choices["loops"] = loops.shape[1]
+    choices["loops_explained_percent"] = round(100 * regression.explained, 1)
+    choices["loops_used"] = bool(np.isfinite(regression.ridge))
+    choices["loops_vary_in_time"] = bool(regression.local[0])
+    artifact = frame.leave(regression.estimate(eeg))
+    return artifact, lambda probe: frame.leave(regression.estimate(frame.enter(probe)))
+
+
+def _filter_residual(
+    stretch: Stretch, model: BeatModel, choices: dict[str, Any]
+) -> tuple[list[Estimator], np.ndarray | None]:
+    """Fit and apply the spatial filters in turn. Also gives what episodes of movement held."""
+    good = slice(stretch.n_good)
+    filters: list[Estimator] = []
+
+    def apply(estimate: Estimator) -> np.ndarray:
+        filters.append(estimate)
+        artifact = estimate(model.residual)
+        model.residual = model.residual - artifact
+        return artifact
+
+    calm = np.flatnonzero(model.trust >= np.median(model.trust[model.mask > 0]))[::3]
+    eeg = model.residual[calm, good]
+    judge = MapJudge(stretch, eeg, model.data[calm, good] - eeg)
+    pulse_maps = model.maps(max(stretch.n_good // 3, 1))[good]
+    episodes = EpisodeFilter(model.residual, model.trust, model.sfreq, judge, pulse_maps)
+    choices["movement_windows"] = len(episodes.windows)
+    repaired = None
+    if episodes.windows:
+        repaired = apply(episodes.estimate)
+        model.update_trust()
+    if stretch.wiring is not None:
+        bundles = BundleFilter(model.residual, model.trust, model.sfreq, stretch.wiring)
+        choices["bundle_maps"] = bundles.n_maps
+        if bundles.n_maps:
+            apply(bundles.estimate)
+            model.update_trust()
+    remainder = RemainderFilter(model, stretch.positions)
+    choices["remainder_proven"] = round(remainder.proven, 2)
+    choices["remainder_bands"] = len(remainder.stages)
+    if remainder.stages:
+        apply(remainder.estimate)
+    return filters, repaired
 
 
 def _with_lead_in(stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
@@ -112,28 +142,32 @@ def _fit_mean(model: BeatModel, hidden: np.ndarray | None) -> None:
         model.fit_waveforms(hidden)
 
 
-def _learn(model: BeatModel, hidden: np.ndarray) -> dict[str, Any]:
+def _learn(model: BeatModel, hidden: np.ndarray, choices: dict[str, Any]) -> SourceView | None:
     """Fit the mean beat, retime the beats on it, and add components while the data show any."""
     rng = np.random.default_rng(0)
     _fit_mean(model, hidden)
     view = view_of(model)
+    choices |= {"mean_beat_found": view is not None, "free_components": 0, "slow_components": 0}
     if view is None:
-        return {}
+        return None
     shifts_s = view.align()
+    choices["retiming_median_ms"] = round(1e3 * float(np.median(np.abs(shifts_s))), 1)
     model.move_beats(model.beats_s + shifts_s)
     model.update_residual()
-    model.update_trust()
     add_interval(model)
-    n_slow = add_slow_changes(model, rng)
-    model.fit_waveforms(hidden)
-    for _ in range(_ROUNDS):
+    choices["slow_components"] = add_slow_changes(model, rng)
+    settled = False
+    for rounds_left in range(_MAX_ROUNDS, -1, -1):
+        model.fit_waveforms(hidden)
         model.update_trust()
         view = view_of(model)
         if view is None:
             break
         view.update_weights()
-        view.discover(rng)
+        if settled or not rounds_left:
+            break
+        settled = not view.discover(rng)
         if not model.n_free:
             break
-        model.fit_waveforms(hidden)
-    return {"retiming_sd_ms": round(1e3 * float(shifts_s.std()), 2), "slow_components": n_slow}
+    choices["free_components"] = model.n_free
+    return view

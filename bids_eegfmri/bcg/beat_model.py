@@ -186,6 +186,8 @@ class SourceView:
         if not model.n_free:
             return
         weights = self.infer(self.residual, model.weights[:, known:])
+        change = weights - model.weights[:, known:]
+        self.residual -= model.grid.synthesise(change, self.waveforms[known:])
         coverage = np.clip(model.grid.cut(model.trust).mean(axis=(1, 2)), 0, 1)
         uncertainty = np.tensordot(coverage, self.posterior(), 1)
         second_moment = ((weights.T * coverage) @ weights + uncertainty) / coverage.sum()
@@ -210,7 +212,7 @@ class SourceView:
             return 0
         first = round(-START_S * model.sfreq)
         length = round(np.clip(model.rr_s, 0.5, 0.9) * model.sfreq)
-        residual = self.see(model.residual) * np.sqrt(model.trust)[:, None]
+        residual = self.residual * np.sqrt(model.trust)[:, None]
         # Each of the strongest sources may scale and shift: the likeliest ways to differ.
         mean = self.waveforms[0, first : first + length]
         courses, _, sources = np.linalg.svd(mean, full_matrices=False)

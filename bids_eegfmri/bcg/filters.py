@@ -72,7 +72,7 @@ class Frame:
         self._n_source = fft.next_fast_len(n_samples + 2 * pad, real=True)
         self.offset_s = pad / sfreq
         self.n_samples = self._n_source
-        if low_sfreq is not None:
+        if low_sfreq is not None and sfreq > 1.2 * low_sfreq:
             wanted = int(np.ceil(self._n_source * low_sfreq / sfreq))
             self.n_samples = fft.next_fast_len(wanted, real=True)
         self.sfreq = sfreq * self.n_samples / self._n_source
@@ -81,8 +81,8 @@ class Frame:
         self._gain = tilt(self.freqs_hz)
         self._inverse = np.zeros_like(self._gain)
         self._inverse[1:] = rise(self.freqs_hz[1:], 0.1, 0.4) / self._gain[1:]
-        self.edge_hz = (0.38 * self.sfreq, 0.45 * self.sfreq)
-        self._gain *= 1 - rise(self.freqs_hz, *self.edge_hz)
+        # Interpolation between samples is not exact near the Nyquist frequency.
+        self._gain *= 1 - rise(self.freqs_hz, 0.38 * self.sfreq, 0.45 * self.sfreq)
 
     def enter(self, data: np.ndarray) -> np.ndarray:
         padded = np.zeros((self._n_source, data.shape[1]), np.float32)
@@ -94,9 +94,8 @@ class Frame:
         padded[self._inside.stop : self._inside.stop + n_fade] = fade[::-1] * data[-1]
         return self._filter(padded, self._gain, self.n_samples)
 
-    def leave(self, data: np.ndarray, gain: np.ndarray | float = 1.0) -> np.ndarray:
-        """Back to the source's samples, with a further gain at ``freqs_hz``."""
-        return self._filter(data, self._inverse * gain, self._n_source)[self._inside]
+    def leave(self, data: np.ndarray) -> np.ndarray:
+        return self._filter(data, self._inverse, self._n_source)[self._inside]
 
     def mask(self, usable: np.ndarray) -> np.ndarray:
         """Weights of 1 at the usable samples, and of 0 elsewhere and in the padding."""

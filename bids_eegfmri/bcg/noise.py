@@ -26,7 +26,9 @@ def matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 def whitener(data: np.ndarray, sfreq: float) -> np.ndarray:
     """A symmetric spatial whitening matrix, the more cautious the shorter the data."""
     share = 1e-3 + data.shape[1] / (200 * len(data) / sfreq)
-    return matrix_power(load_diagonal(covariance(data), share), -0.5).astype(np.float32)
+    return matrix_power(
+        load_diagonal(covariance(data[:: 1 + len(data) // 20_000]), share), -0.5
+    ).astype(np.float32)
 
 
 def relative_power(data: np.ndarray, mask: np.ndarray, n_smooth: float) -> np.ndarray:

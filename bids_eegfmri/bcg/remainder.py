@@ -12,7 +12,8 @@ from scipy import fft, linalg
 
 from bids_eegfmri.bcg.beat_model import BeatModel
 from bids_eegfmri.bcg.filters import hats
-from bids_eegfmri.bcg.noise import BAND_KNOTS_HZ, Bands, covariance, relative_power, whitener
+from bids_eegfmri.bcg.layout import smooth_covariance
+from bids_eegfmri.bcg.noise import BAND_KNOTS_HZ, Bands, matrix_power, relative_power, whitener
 from bids_eegfmri.bcg.stretch import time_since_beat_s
 
 _MAX_MAPS = 16
@@ -21,6 +22,8 @@ _PHASE_STEP_S = 0.1
 _WEAK_ARTIFACT_HZ = (20.0, 35.0)
 _STRONG_ARTIFACT_HZ = (2.0, 6.0)
 _MAX_STEEPENING = 2.0
+_MAX_VARIATION = 2.0
+_NEGLIGIBLE = 0.005
 # The margin on the predicted leak falls once this share of the maps' power exceeds the first.
 _LEAK_MARGINS = (2.2, 1.3)
 _PROOF = (0.15, 0.5)
@@ -40,7 +43,7 @@ class _Stage:
 class RemainderFilter:
     """Fitted to a model's residual. ``proven`` is the share of the maps' power beyond the bound."""
 
-    def __init__(self, model: BeatModel):
+    def __init__(self, model: BeatModel, positions: np.ndarray | None):
         self.n_good = n_good = model.n_good
         self.bands = Bands(len(model.data), model.sfreq)
         self.stages: list[_Stage] = []
@@ -52,14 +55,19 @@ class RemainderFilter:
         covariances = self.bands.regularise(self.bands.covariances(residual))
         outside = linalg.null_space(maps[:n_good].T)
         self.unrest = _unrest(model, outside)
-        filters = np.linalg.solve(covariances, maps[None, :n_good])
-        unique = np.linalg.inv(maps[:n_good].T @ filters)
-        filters = filters @ unique
-        leaks = None
+        # Spikes count nearly in full here, so that the filters learn to block their maps.
+        lenient = model.residual[:, :n_good] * model.trust[:, None] ** 0.15
+        filters = np.linalg.solve(
+            self.bands.regularise(self.bands.covariances(lenient)), maps[None, :n_good]
+        )
+        filters = filters @ np.linalg.inv(maps[:n_good].T @ filters)
+        unique = filters.transpose(0, 2, 1) @ covariances @ filters
+        # With nothing better known, all that the filters pass may be EEG.
+        leaks = 100 * unique
         if n_good >= _MIN_CHANNELS_FOR_BOUND:
-            leaks = _predict_leaks(unique, outside.T @ covariances @ outside)
-        if leaks is None:
-            leaks = 1e6 * unique @ unique / np.linalg.eigvalsh(unique)[:, :1, None]
+            leaks = _lesser(leaks, _leaks_by_spectrum(unique, outside.T @ covariances @ outside))
+            if positions is not None:
+                leaks = _lesser(leaks, _leaks_by_smoothness(covariances, maps[:n_good], positions))
         # Sources that are uncorrelated both in all and in their leak.
         ratios, axes = map(np.array, zip(*map(linalg.eigh, unique, leaks), strict=True))
         back = np.linalg.inv(axes)
@@ -68,7 +76,10 @@ class RemainderFilter:
         beyond = np.maximum(1 - _LEAK_MARGINS[0] / ratios, 0)
         self.proven = float(np.sum(powers * beyond) / powers.sum())
         shares = np.interp(self.proven, _PROOF, _LEAK_MARGINS) / ratios
-        shares[np.array(BAND_KNOTS_HZ) > _WEAK_ARTIFACT_HZ[0]] = 1
+        # A variation is not much larger than the beats that it varies.
+        fitted = model.grid.synthesise(model.weights, model.waveforms[..., :n_good] @ maps[:n_good])
+        beats = np.sum(axes * (self.bands.covariances(fitted).sum(axis=0) @ axes), axis=1)
+        shares = np.maximum(shares, 1 - _MAX_VARIATION * beats / ratios)
         filters = filters @ axes
 
         knots_s = np.linspace(0, model.rr_s, round(model.rr_s / _PHASE_STEP_S) + 1)
@@ -79,8 +90,9 @@ class RemainderFilter:
         for band, share in enumerate(shares):
             sources = self._sources(spectrum, band, filters[band])
             leak, directions, excess = self._by_phase(band, sources, model.mask, share)
-            if excess.any():
-                to_scalp = leak[:, None] * back[band] @ maps.T
+            to_scalp = leak[:, None] * back[band] @ maps.T
+            sizes = np.sum((directions.transpose(0, 2, 1) @ to_scalp) ** 2, axis=2)
+            if np.mean(np.sum(sizes * excess, axis=1)) > _NEGLIGIBLE * np.trace(covariances[band]):
                 self.stages.append(_Stage(band, filters[band] / leak, directions, excess, to_scalp))
 
     def _sources(self, spectrum: np.ndarray, band: int, filters: np.ndarray) -> np.ndarray:
@@ -117,10 +129,8 @@ class RemainderFilter:
 
     def estimate(self, residual: np.ndarray) -> np.ndarray:
         """The artifact in a residual."""
-        artifact = np.zeros_like(residual)
-        if not self.stages:
-            return artifact
         spectrum = fft.rfft(residual[:, : self.n_good], axis=0)
+        outputs = []
         for stage in self.stages:
             sources = self._sources(spectrum, stage.band, stage.filters)
             output = np.zeros_like(sources)
@@ -129,13 +139,14 @@ class RemainderFilter:
             ):
                 axes, excess = axes[:, excess > 0], excess[excess > 0]
                 if excess.size:
-                    gains = excess / (excess + self.unrest[rows, None])
-                    output[rows] += (sources[rows] @ axes * gains * weight) @ axes.T
-            artifact += output @ stage.maps[:, : residual.shape[1]].astype(np.float32)
-        return artifact
+                    gains = weight * excess / (excess + self.unrest[rows, None])
+                    output[rows] += (sources.take(rows, axis=0) @ axes * gains) @ axes.T
+            outputs.append(output)
+        maps = np.vstack([stage.maps[:, : residual.shape[1]] for stage in self.stages])
+        return np.hstack(outputs) @ maps.astype(np.float32)
 
 
-def _predict_leaks(unique: np.ndarray, outside: np.ndarray) -> np.ndarray | None:
+def _leaks_by_spectrum(unique: np.ndarray, outside: np.ndarray) -> np.ndarray | None:
     """Per band, the covariance of the EEG that the filters let through; None if unknowable.
 
     It is seen above 20 Hz, where the artifact is weak, and scaled to each band as the EEG outside
@@ -154,6 +165,30 @@ def _predict_leaks(unique: np.ndarray, outside: np.ndarray) -> np.ndarray | None
         return None
     values, vectors = np.linalg.eigh(unique[reference] / levels[reference])
     return levels * ((vectors * np.maximum(values, values**steepening)) @ vectors.T)
+
+
+def _leaks_by_smoothness(
+    covariances: np.ndarray, maps: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    """The same, had the EEG the usual smoothness and nearly its largest size outside the maps.
+
+    Maps made by wires are rough, so little of a smooth field can pass for them.
+    """
+    known = np.isfinite(positions[:, 0])
+    prior, maps = smooth_covariance(positions[known]), maps[known]
+    outside = linalg.null_space(maps.T)
+    outside = outside @ matrix_power(outside.T @ prior @ outside, -0.5)
+    sizes = np.linalg.eigvalsh(outside.T @ covariances[:, known][:, :, known] @ outside)
+    return sizes[:, -3, None, None] * matrix_power(maps.T @ np.linalg.solve(prior, maps), -1)
+
+
+def _lesser(first: np.ndarray, second: np.ndarray | None) -> np.ndarray:
+    """Per band and direction, the smaller of two covariances."""
+    if second is None:
+        return first
+    values, vectors = map(np.array, zip(*map(linalg.eigh, second, first), strict=True))
+    roots = first @ vectors
+    return (roots * np.clip(values, 1e-9, 1)[:, None]) @ roots.transpose(0, 2, 1)
 
 
 def _unrest(model: BeatModel, outside: np.ndarray) -> np.ndarray:

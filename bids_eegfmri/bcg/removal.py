@@ -7,8 +7,10 @@ from itertools import pairwise
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bids_eegfmri.bcg import layout, screening, templates, wording
-from bids_eegfmri.bcg.auto import fit_auto
+from bids_eegfmri.bcg import layout, templates, wording
+from bids_eegfmri.bcg.bad_channels import find_bad_channels
+from bids_eegfmri.bcg.movement import find_movement
+from bids_eegfmri.bcg.auto import MODEL_SFREQ, fit_auto
 from bids_eegfmri.bcg.dual_array import fit_dual_array
 from bids_eegfmri.bcg.filters import DRIFT_HZ, bandpass, rise
 from bids_eegfmri.bcg.loops import fit_loops
@@ -23,7 +25,8 @@ from bids_eegfmri.settings.bcg import BcgSettings
 
 _FIT_SFREQ = 250.0
 _MAX_STRETCH_S = 900.0
-_MAX_STRETCH_VALUES = 20e6
+_MAX_STRETCH_VALUES = 16e6
+_MAX_GROUP_VALUES = 5_000_000
 _OVERLAP_S = 4.0
 _MIN_USABLE_S = 2.0
 _NEEDS_BEATS = ("auto", "aas", "obs", "mnf")
@@ -104,7 +107,7 @@ def _screen(
     found: dict[str, str] = {}
     for picks in (channels.picks("eeg", good_only=True), channels.picks("loop", good_only=True)):
         if picks:
-            reasons = screening.find_bad_channels(signal.data, picks, signal.sfreq, beats_s, usable)
+            reasons = find_bad_channels(signal.data, picks, signal.sfreq, beats_s, usable)
             found |= {channels.names[index]: reason for index, reason in reasons.items()}
     record.metrics["bad_channels"] = found
     if found:
@@ -150,6 +153,7 @@ def _pick(channels: Channels, settings: BcgSettings, record: StepRecord) -> _Pic
                 raise
             record.warn(f"The wire bundles were not used. {error}")
     others = [index for index in channels.picks("eeg", "eog") if index not in good]
+    others = [i for i in others if "flat" not in channels.bad.get(channels.names[i], "")]
     return _Picks(good, good + others, loops, positions, wiring)
 
 
@@ -163,7 +167,9 @@ def _clean(
     record: StepRecord,
 ) -> BcgResult:
     sfreq, n_samples = signal.sfreq, signal.data.shape[1]
-    fit_sfreq = sfreq if sfreq <= 1.2 * _FIT_SFREQ else _FIT_SFREQ
+    # The pulse has next to nothing above 50 Hz, but loops also see faster vibration.
+    wanted = MODEL_SFREQ if settings.bcg_method == "auto" and not picks.loops else _FIT_SFREQ
+    fit_sfreq = sfreq if sfreq <= 1.2 * wanted else wanted
     longest_s = np.clip(_MAX_STRETCH_VALUES / len(picks.cleaned) / fit_sfreq, 240, _MAX_STRETCH_S)
     edges = np.linspace(0, n_samples, int(np.ceil(signal.duration_s / longest_s)) + 1).astype(int)
     overlap = round(_OVERLAP_S * sfreq)
@@ -189,9 +195,10 @@ def _clean(
         share = rise(index, first - overlap / 2, first + overlap / 2) if first else np.float32(1)
         if last < n_samples:
             share = share * (1 - rise(index, last - overlap / 2, last + overlap / 2))
-        for channel, artifact in zip(picks.cleaned, fit.artifact.T, strict=True):
-            if "flat" not in signal.channels.bad.get(signal.channels.names[channel], ""):
-                data[channel, rows] -= share * _to_source(artifact, fit_sfreq, sfreq, len(index))
+        for group in _groups(len(picks.cleaned), len(index)):
+            artifact = _to_source(fit.artifact[:, group].T, fit_sfreq, sfreq, len(index))
+            for channel, each in zip(picks.cleaned[group], artifact, strict=True):
+                data[channel, rows] -= share * each
         del fit, stretch
 
     record.metrics |= scores.metrics()
@@ -212,10 +219,12 @@ def _cut(
     rows: slice,
     fit_sfreq: float,
 ) -> Stretch:
-    channels = [signal.data[index, rows] for index in picks.cleaned + picks.loops]
-    if fit_sfreq != signal.sfreq:
-        channels = [resample(each[None], signal.sfreq, fit_sfreq)[0] for each in channels]
-    data = bandpass(np.array(channels, np.float32).T.copy(), fit_sfreq, DRIFT_HZ)
+    wanted = picks.cleaned + picks.loops
+    parts = [
+        resample(signal.data[wanted[group], rows], signal.sfreq, fit_sfreq).T
+        for group in _groups(len(wanted), rows.stop - rows.start)
+    ]
+    data = bandpass(np.ascontiguousarray(np.hstack(parts), np.float32), fit_sfreq, DRIFT_HZ)
     source = rows.start + (np.arange(len(data)) * signal.sfreq / fit_sfreq).astype(int)
     return Stretch(
         data=np.ascontiguousarray(data[:, : len(picks.cleaned)]),
@@ -229,11 +238,16 @@ def _cut(
     )
 
 
+def _groups(n_channels: int, n_samples: int) -> list[slice]:
+    """Channels in groups whose copies stay small at any sampling rate."""
+    size = max(_MAX_GROUP_VALUES // n_samples, 1)
+    return [slice(start, start + size) for start in range(0, n_channels, size)]
+
+
 def _to_source(artifact: np.ndarray, fit_sfreq: float, sfreq: float, n_samples: int) -> np.ndarray:
-    if fit_sfreq == sfreq:
-        return artifact
     # Two more samples make up for any that rounding took from the end.
-    return resample(np.pad(artifact, (0, 2), mode="edge")[None], fit_sfreq, sfreq)[0, :n_samples]
+    padded = np.pad(artifact, ((0, 0), (0, 2)), mode="edge")
+    return resample(padded, fit_sfreq, sfreq)[:, :n_samples]
 
 
 def _unfit(stretch: Stretch, settings: BcgSettings) -> str:
@@ -271,7 +285,7 @@ def _assess(stretch: Stretch, fit: Fit, spikes_s: np.ndarray, scores: Scores) ->
 
     before, removed = in_band(stretch.data), in_band(fit.artifact)
     after = before - removed
-    moved = screening.find_movement(stretch, after, removed)
+    moved = find_movement(stretch, after, removed, fit.repaired)
     stretch = replace(stretch, usable=stretch.usable & ~moved)
     scores.add_sizes(stretch, before, after)
     scores.add_harmonics(stretch, before, after)

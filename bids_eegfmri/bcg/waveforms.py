@@ -37,10 +37,11 @@ class Tiles:
         joined = frames[:, :-1, self.hop :] + frames[:, 1:, : self.hop]
         return joined.reshape(len(tiles), -1, tiles.shape[3])[:, : self.length]
 
-    def noise_power(self, data: np.ndarray) -> np.ndarray:
+    def noise_power(self, data: np.ndarray, unmix: np.ndarray) -> np.ndarray:
         """The mean power (frequencies, channels) of a continuous signal's tiles."""
         size = 2 * self.hop
         frames = data[: len(data) // size * size].reshape(-1, size, data.shape[1])
+        frames = frames[:: 1 + len(frames) // 800] @ unmix
         return np.mean(np.abs(fft.rfft(frames * self.window, axis=1)) ** 2, axis=0)
 
 
@@ -98,7 +99,7 @@ class WaveformSolver:
         self._unmix = linalg.block_diag(white @ rotation, others)
         self._mix = linalg.block_diag(rotation.T @ np.linalg.inv(white), others)
         tiles = self.tiles.forward(estimate @ self._unmix)
-        noise = self.tiles.noise_power(weighted @ self._unmix) * inflation + 1e-20
+        noise = self.tiles.noise_power(weighted, self._unmix) * inflation + 1e-20
         ratio = np.abs(tiles) ** 2 / noise
         # The lesser of two neighbourhoods: the wide one overrules lone peaks of noise.
         near = ndimage.gaussian_filter(ratio, (0, 0.5, 0.5, 0))
