@@ -185,6 +185,17 @@ def _related(eeg: Candidate, bold: Candidate) -> bool:
     return longer.startswith(shorter) and _agree(eeg, bold, "run")
 
 
+def _is_other_repeat(eeg: Candidate, bold: Candidate, bolds: Sequence[Candidate]) -> bool:
+    """Another run of the same task, where the task's runs are equally long: no count can tell."""
+    lengths = [
+        other.timing.n_volumes
+        for other in bolds
+        if other.timing and other.label("task") == eeg.label("task") == bold.label("task")
+    ]
+    repeated = bold.timing is not None and lengths.count(bold.timing.n_volumes) > 1
+    return repeated and not _agree(eeg, bold, "run")
+
+
 def _by_counts(
     eegs: Sequence[Candidate],
     bolds: Sequence[Candidate],
@@ -212,7 +223,9 @@ def _by_counts(
             ((eeg.name, train), bold.name): surplus
             for train in trains
             for bold in left
-            if train not in dict(own) and (surplus := _surplus(train, bold.timing)) is not None
+            if train not in dict(own)
+            and (own or not _is_other_repeat(eeg, bold, bolds))
+            and (surplus := _surplus(train, bold.timing)) is not None
         }
 
     def accept(chosen: Sequence[tuple[tuple[str, Train], str]], rule: Rule = "count") -> None:

@@ -1,5 +1,6 @@
 """BIDS file names, and the files that apply to a data file by the inheritance principle."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +34,8 @@ def applicable(root: Path, path: Path, tail: str, *, free: tuple[str, ...] = ())
     own = {key: comparable(key, label) for key, label in split_name(path.name)[0].items()}
     found = []
     for parent in reversed(path.relative_to(root).parents):
-        with reading(root / parent):
-            names = [file.name for file in (root / parent).iterdir()]
+        with reading(root / parent), os.scandir(root / parent) as files:
+            names = [file.name for file in files if "." in file.name]
         level = []
         for name in names:
             if name.startswith(".") or name.rsplit("_", 1)[-1].lower() != tail.lower():

@@ -92,6 +92,14 @@ def test_related_names_decide_between_equal_counts():
     assert paired(eegs, scans, [[], [100], [100]]) == [[], ["task-EC_run-1"], ["task-EO_run-1"]]
 
 
+def test_equally_long_runs_that_each_lost_their_partner_stay_apart():
+    eegs, scans = (
+        [eeg("task-a_run-1"), eeg("task-a_run-3")],
+        [bold("task-a_run-2"), bold("task-a_run-3")],
+    )
+    assert paired(eegs, scans, [[100], [100]]) == [[], ["task-a_run-3"]]
+
+
 def test_a_second_train_adds_a_scan_to_a_paired_recording():
     scans = [bold("task-a", 100), bold("task-b", 200)]
     assert paired([eeg("task-a")], scans, [[200, 100]]) == [["task-b", "task-a"]]

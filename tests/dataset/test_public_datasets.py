@@ -11,6 +11,7 @@ import pytest
 from scipy.io import savemat
 
 from bids_eegfmri.dataset.tables import read_table
+from bids_eegfmri.dataset.validation import run_validator
 from tests.dataset.build import put, write_brainvision
 from tests.dataset.scanner import SFREQ, command, record, write_head
 
@@ -160,6 +161,7 @@ def test_public_dataset(real_data, tmp_path, capsys, name):
         flags = (*flags, "--task-id", *(("EC", "ECOFF") if name == "ds006040" else ("rest",)))
     code, text = command(capsys, root, out, *flags)
     assert code == 0, text
+    assert run_validator(out)[0] == []
     volumes = read_table(out / f"{prefix}_desc-volumes_events.tsv")
     assert [row["volume"] for row in volumes] == [str(index) for index in range(N_VOLUMES)]
     np.testing.assert_allclose([float(row["onset"]) for row in volumes], onsets_s, atol=0.03)
