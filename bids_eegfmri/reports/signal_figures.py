@@ -125,6 +125,7 @@ def plot_course(
     channels: Channels,
     volume_onsets_s: np.ndarray,
     residual_uv: np.ndarray,
+    floor_uv: float | None,
     displacement_mm: np.ndarray,
     bad_spans: Sequence[Event],
 ) -> Figure:
@@ -151,6 +152,8 @@ def plot_course(
     if has_residual or has_motion:
         last = style.panel(figure, (0.06, 0.11, width, 0.33), "Gradient residual per volume")
         last.plot(volume_onsets_s, residual_uv, ".-", color=style.CLEAN, lw=0.7, markersize=2.5)
+        if floor_uv is not None:
+            last.axhline(floor_uv, color=style.RAW, linestyle="--", linewidth=0.9)
         last.set(xlim=limits_s, ylim=(0, None), ylabel="Residual (µV)")
     if has_motion:
         motion = last.twinx()

@@ -88,14 +88,16 @@ def signal_figures_step(
             channels,
             timing.onsets_s,
             gradient.residual_uv,
+            gradient.record.metrics.get("residual_floor_uv"),
             _displacement_per_volume(timing, motion),
             clean.bad_spans,
         ),
         figure_path(out_dir, run, "course"),
         "Through the run",
         "The cleaned amplitude should be level, also where scanning starts and ends. Peaks that "
-        "are not marked bad deserve a look in the traces. Head movement is the fMRI's framewise "
-        "displacement, shown where the motion step ran.",
+        "are not marked bad deserve a look in the traces. The residual is what is left at the "
+        "slice harmonics; at the dashed line it is no more than the EEG beside them. Head movement "
+        "is the fMRI's framewise displacement, shown where the motion step ran.",
     )
     return _output({"output": [traces, spectra, course]})
 

@@ -19,11 +19,12 @@ def test_the_public_names():
 
 
 def test_clean_does_what_the_command_does(raw, two_people, tmp_path):
+    raw.info["line_freq"] = 50
     result = bids_eegfmri.clean(raw)
     assert run(two_people, tmp_path, *EEG_ONLY, "--participant-label", "01") == 0
     written = read_eeg(eeg_file(tmp_path, "desc-clean_eeg.vhdr"))
     assert result.raw.ch_names == written.ch_names
-    assert np.std(result.raw.get_data() - written.get_data()) < 0.1e-6
+    assert np.std(result.raw.get_data() - written.get_data()) < 0.01e-6
     for name, table in (("volumes", result.volumes), ("beats", result.beats)):
         lines = eeg_file(tmp_path, f"desc-{name}_events.tsv").read_text().splitlines()
         assert (list(table.columns), len(table)) == (lines[0].split("\t"), len(lines) - 1)
