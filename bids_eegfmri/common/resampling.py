@@ -33,7 +33,7 @@ class Resampler:
         self.reach = 0 if self.step == 1 else int(np.ceil(_HALF_WIDTH * self._scale))
         ratio = Fraction(self.step).limit_denominator(_LONGEST_CYCLE)
         self._cyclic = abs(float(ratio) - self.step) * self.n_out < 1e-4
-        self._block = 32 if self.step >= 8 else 128
+        self._block = 16 if self.step >= 8 else 64
         if self._cyclic:
             self.step = float(ratio)
             self._block = ratio.denominator * -(-self._block // ratio.denominator)

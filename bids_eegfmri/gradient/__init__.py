@@ -1,6 +1,7 @@
 """Volume timing and gradient artifact removal."""
 
-from bids_eegfmri.gradient.removal import refine_gradient, remove_gradient
+from bids_eegfmri.gradient.refinement import refine_gradient
+from bids_eegfmri.gradient.removal import remove_gradient
 from bids_eegfmri.gradient.results import GradientResult, VolumeTiming
 from bids_eegfmri.gradient.timing import find_volumes
 

@@ -5,7 +5,9 @@ from scipy import fft
 
 from bids_eegfmri.gradient.trace import Trace, mean_repeat, taper
 
-MATCH = 0.6  # correlation with the template from which an epoch counts as a repeat
+_MATCH = 0.6  # correlation with the template from which an epoch counts as a repeat
+_WEAK_MATCH = 0.2
+_N_SAMPLED = 24
 _REACH_S = 0.008
 _LONGEST_LAPSE_S = 20.0
 
@@ -18,16 +20,34 @@ class Matcher:
         self.length = template.shape[1]
         self.reach = max(round(_REACH_S * trace.sfreq), 2)
         self.size = fft.next_fast_len(self.length + 2 * self.reach + 2, real=True)
-        tapered = template * taper(self.length, round(0.004 * trace.sfreq))
-        self.energy = float(np.vdot(tapered, template)) + 1e-20
-        self.spectrum = fft.rfft(tapered, self.size).conj()
+        self.tapered = template * taper(self.length, round(0.004 * trace.sfreq))
+        self.energy = float(np.vdot(self.tapered, template)) + 1e-20
+        self.spectrum = fft.rfft(self.tapered, self.size).conj()
         self.omega = 2 * np.pi * fft.rfftfreq(self.size)
         # Near the Nyquist frequency a shift is not defined.
         self.spectrum *= np.clip((np.pi - self.omega) / (0.2 * np.pi), 0, 1).astype(np.float32)
 
+    def check(self, guess: float) -> tuple[float, float, float]:
+        """As ``locate``, but quick and rough where the template fits well at the guess."""
+        block = self.trace.read(round(guess) - 1, round(guess) + self.length + 1)
+        left, middle, right = (
+            float(np.einsum("ct,ct->", block[:, lag : lag + self.length], self.tapered))
+            for lag in range(3)
+        )
+        energy = float(np.einsum("ct,ct->", block, block))
+        correlation = middle / np.sqrt(self.energy * energy + 1e-20)
+        if correlation < 0.9 or middle <= max(left, right):
+            return self.locate(guess)
+        shift = (right - left) / 2 / (2 * middle - left - right)
+        return round(guess) + shift, correlation, energy / self.energy
+
     def locate(self, guess: float) -> tuple[float, float, float]:
         """The best position near the guess, the correlation there, and the relative energy."""
-        origin, block, cross = self._cross(guess)
+        return self._peak(*self._cross(guess))
+
+    def _peak(
+        self, origin: int, block: np.ndarray, cross: np.ndarray
+    ) -> tuple[float, float, float]:
         curve = fft.irfft(cross.sum(axis=0), 2 * self.size)[: 4 * self.reach + 1] * 2
         left, middle, right = curve[:-2], curve[1:-1], curve[2:]
         slope = (right - left) / 2
@@ -39,13 +59,33 @@ class Matcher:
         correlation = float(height[best]) / np.sqrt(self.energy * energy + 1e-20)
         return origin + (best + 1 + float(shift[best])) / 2, correlation, energy / self.energy
 
-    def polish(self, position: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each channel's own estimate of a position that is nearly right, and its weight."""
-        origin, _, cross = self._cross(position)
+    def polish(self, guess: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each channel's own exact position near the guess and its weight, or None for no match."""
+        origin, block, cross = self._cross(guess)
+        position, correlation, _ = self._peak(origin, block, cross)
+        if correlation < _MATCH:
+            return None
         angle = ((self.omega * (position - origin)) % (2 * np.pi)).astype(np.float32)
         cross *= np.cos(angle) + 1j * np.sin(angle)
         curvature = np.maximum(cross.real @ self.omega**2, 1e-20)
         return position - np.clip(cross.imag @ self.omega / curvature, -0.5, 0.5), curvature
+
+    def favour_steady(self, positions: np.ndarray) -> bool:
+        """Turns down the frequencies that differ between repeats, as aliased ones do.
+
+        Returns whether that changed much.
+        """
+        mean, square = np.zeros_like(self.spectrum), np.zeros(self.spectrum.shape)
+        for position in positions:
+            origin, _, cross = self._cross(position)
+            mean += cross * np.exp(1j * self.omega * (position - origin)) / len(positions)
+            square += np.abs(cross) ** 2 / len(positions)
+        coherence = (np.abs(mean) ** 2).sum(axis=0) / (square.sum(axis=0) + 1e-30)
+        before = np.linalg.norm(self.spectrum)
+        self.spectrum *= (coherence**6).astype(np.float32)
+        kept = float(np.linalg.norm(self.spectrum) / before)
+        self.energy *= kept**4
+        return kept < 0.9
 
     def _cross(self, guess: float) -> tuple[int, np.ndarray, np.ndarray]:
         origin = round(guess) - self.reach
@@ -61,8 +101,8 @@ def follow(trace: Trace, seed: int, period: float, low: int, high: int) -> np.nd
     for step in (period, -period):
         position, lapse = float(seed), []
         while low - 0.3 * period <= position + step <= high - 0.7 * period:
-            found, correlation, energy = matcher.locate(position + step)
-            if correlation > MATCH and energy > 0.1:
+            found, correlation, energy = matcher.check(position + step)
+            if correlation > _MATCH and energy > 0.1:
                 chain += [*lapse, found]
                 position, lapse = found, []
                 continue
@@ -71,29 +111,43 @@ def follow(trace: Trace, seed: int, period: float, low: int, high: int) -> np.nd
                 break
             position += step
             lapse.append(position)
+            if correlation > _WEAK_MATCH and 0.5 < energy < 2:  # much of it is aliased
+                chain += lapse
+                lapse = []
     return np.sort(chain)
 
 
 def volume_template(trace: Trace, positions: np.ndarray, length: int) -> np.ndarray:
     """The mean of repeats from all over the scan, without the first and last where possible."""
-    inner = positions[1:-1] if len(positions) > 3 else positions
-    return mean_repeat(trace.read, inner[:: -(-len(inner) // 24)], length)
+    return mean_repeat(trace.read, _spread_out(positions), length)
 
 
 def refine(trace: Trace, positions: np.ndarray, period: float, whole: np.ndarray) -> np.ndarray:
     """Exact positions. Those not ``whole``, or that match poorly, follow their neighbours."""
-    matcher = Matcher(trace, volume_template(trace, positions[whole], int(period)))
-    index, estimates, weights = [], [], []
-    for number in np.flatnonzero(whole):
-        position, correlation, _ = matcher.locate(positions[number])
-        if correlation > MATCH:
-            estimate, weight = matcher.polish(position)
-            index.append(number)
-            estimates.append(estimate)
-            weights.append(weight)
-    if len(index) < 2:
-        return positions
-    return _steady(np.array(index), np.array(estimates), np.array(weights), len(positions))
+    for _ in range(3):
+        chosen = positions[whole]
+        matcher = Matcher(trace, volume_template(trace, chosen, int(period)))
+        unsteady = len(chosen) > 5 and matcher.favour_steady(_spread_out(chosen))
+        index, estimates, weights = [], [], []
+        for number in np.flatnonzero(whole):
+            if found := matcher.polish(positions[number]):
+                index.append(number)
+                estimates.append(found[0])
+                weights.append(found[1])
+        if len(index) < 2:
+            break
+        positions = _steady(np.array(index), np.array(estimates), np.array(weights), len(positions))
+        if not unsteady:
+            break
+    return positions
+
+
+def _spread_out(positions: np.ndarray) -> np.ndarray:
+    """Some repeats from all over the scan, at uneven steps, so that no rhythm hides in them."""
+    inner = positions[1:-1] if len(positions) > 3 else positions
+    if len(inner) <= _N_SAMPLED:
+        return inner
+    return inner[np.sort(np.random.default_rng(0).choice(len(inner), _N_SAMPLED, replace=False))]
 
 
 def _steady(index: np.ndarray, estimates: np.ndarray, weights: np.ndarray, n: int) -> np.ndarray:

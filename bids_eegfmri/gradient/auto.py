@@ -15,60 +15,59 @@ DESCRIPTION = (
     "empirical Bayes over frequencies and scalp patterns. Its changes with head position were "
     "estimated from the artifact above 30 Hz and subtracted at all frequencies."
 )
+REASON = (
+    "One template from all steady volumes copies the least EEG into each, and the artifact's own "
+    "high frequencies show where it changes."
+)
 _STRICT_LOG_ODDS = 6.0
 _MOST_COURSES = 8
 
 
 def subtract_auto(job: Job, source_sfreq: float, mains_hz: tuple[float, ...]) -> np.ndarray:
-    """Cleans ``job.data`` in place, and returns the mean template."""
-    epochs, steady = job.epochs, job.steady
+    """Cleans ``job.data`` in place, and returns the mean template.
+
+    A first template gives the waveforms whose changes are tracked. With those changes gone, the
+    template is estimated again, with what still varies with sampling phase, movement or time.
+    """
+    epochs, steady, slice_s = job.epochs, job.steady, job.scan.slice_period_s
     n = int(steady.sum())
     slices = slice_model(job.scan, epochs.hz)
     phase = _phase_regressors((job.scan.onsets_s + job.origin_s) * source_sfreq, n)
     # A phase that turns slowly could be mistaken for movement; it is left until that is out.
     turns = np.abs(np.diff(phase[:, :1], axis=0)).sum() > 12
     early = _regressors(phase if turns else phase[:, :0], steady * 1.0)
-    found, left = _regress(early, steady * 1.0, job.deviations)
-    shrinker = Shrinker(left[steady], epochs.hz)
+    left = job.deviations
+    found = _regress_out(early, steady * 1.0, left)
+    shrinker = Shrinker(left, steady, epochs.hz, len(found))
     template = shrinker.shrink(job.mean + found[0], n, slices)
-    removed = np.zeros_like(found)
-    for row in range(1, len(found)):
-        removed[row] = _aliased(shrinker, found[row], n, epochs.hz)
-    if removed.any():
-        epochs.subtract(job.data, combine(early, removed))
-    slice_period_s = job.scan.slice_period_s
-    left = job.deviations - combine(early, np.concatenate([found[:1], removed[1:]]))
-    background = measure_background(left[steady], template, epochs, slice_period_s, mains_hz)
-    del left
-    courses = track_changes(job.data, epochs, template, background, slice_period_s)
+    removed = np.array([job.mean, *(_aliased(shrinker, row, n, epochs.hz) for row in found[1:])])
+    if len(found) > 1:
+        left += combine(early[:, 1:], (found - removed)[1:])
+    background = measure_background(left, steady, template, epochs, slice_s, mains_hz)
+    aliased = combine(early[:, 1:], removed[1:]) if removed[1:].any() else None
+    if aliased is not None:
+        epochs.subtract(job.data, aliased)
+    courses = track_changes(job.data, epochs, template, background, slice_s)
 
-    spectra = epochs.analyse(job.data)
-    weights = _weights(spectra, steady, shrinker, job.eeg)
+    left = epochs.analyse(job.data)
+    weights = _weights(left, steady, shrinker, job.eeg)
+    if aliased is not None:
+        left += aliased
+        del aliased
+    by_phase = _regressors(phase, weights)
+    design = _regressors(_main_courses(courses, steady), weights, by_phase)
+    found = _regress_out(design, weights, left)
+    shrinker = Shrinker(left, steady, epochs.hz, len(found))
     n_eff = float(weights.sum())
-    removed[0] += job.mean
-    spectra += combine(early[:, 1:], removed[1:]) if removed[1:].any() else 0
-    by_phase = _regressors(phase, weights).shape[1]
-    design = _regressors(
-        np.hstack([phase, _main_courses(courses, steady)]), weights, phase.shape[1]
-    )
-    found, left = _regress(design, weights, spectra)
-    del spectra
-    shrinker = Shrinker(left[steady] * _dof_factor(n, design.shape[1]), epochs.hz)
-    template = shrinker.shrink(job.mean + found[0], n_eff, slices)
-    strength = power(template / shrinker.scale).sum(axis=0)
+    template = found[0] = shrinker.shrink(job.mean + found[0], n_eff, slices)
+    own = template * ~background.lines
     for row in range(1, len(found)):
-        if row < by_phase:
+        if row < by_phase.shape[1]:
             found[row] = _aliased(shrinker, found[row], n_eff, epochs.hz)
         else:
-            found[row] = shrinker.shrink(found[row], n_eff, log_odds=_STRICT_LOG_ODDS)
-            # What goes with a movement but exceeds the artifact is the movement's own signal.
-            size = power(found[row] / shrinker.scale).sum(axis=0)
-            found[row][
-                :, background.lines | (size * np.max(design[:, row] ** 2) > 0.1 * strength)
-            ] = 0
-    found[0] = template
+            found[row] = _moved(shrinker, found[row], n_eff, own / np.abs(design[:, row]).max())
     model = combine(np.hstack([design, -early]), np.concatenate([found, removed]))
-    _add_slow_changes(model, left, weights, template * ~background.lines, shrinker)
+    _add_slow_changes(model, left, weights, own, shrinker)
     epochs.subtract(job.data, model)
     return template
 
@@ -92,28 +91,38 @@ def _main_courses(courses: np.ndarray, steady: np.ndarray) -> np.ndarray:
     return np.clip(main, main[steady].min(axis=0), main[steady].max(axis=0))
 
 
-def _regressors(columns: np.ndarray, weights: np.ndarray, n_exact: int | None = None) -> np.ndarray:
-    """A constant and what each column adds to those before, of weighted mean square one."""
+def _regressors(
+    columns: np.ndarray, weights: np.ndarray, earlier: np.ndarray | None = None
+) -> np.ndarray:
+    """A constant, or the earlier regressors, and what each column adds to those before it.
+
+    Each has a weighted mean square of one.
+    """
     share = weights / weights.sum()
-    design = np.ones((len(weights), 1))
-    for number, column in enumerate(columns.T):
+    design = np.ones((len(weights), 1)) if earlier is None else earlier
+    for column in columns.T:
         column = column - design @ (design.T @ (share * column))
         size = np.sqrt(share @ column**2)
-        smallest = 2e-3 if n_exact is None or number < n_exact else 0.1
-        if size > smallest and np.abs(column).max() < 12 * size:
+        if size > 2e-3 and np.abs(column).max() < 12 * size:
             design = np.column_stack([design, column / size])
     return design
 
 
-def _regress(
-    design: np.ndarray, weights: np.ndarray, spectra: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _regress_out(design: np.ndarray, weights: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """Each regressor's spectrum. The fit is taken from ``spectra`` in place."""
     found = combine(design.T * weights / weights.sum(), spectra)
-    return found, spectra - combine(design, found)
+    for first in range(0, len(spectra), 16):
+        spectra[first : first + 16] -= combine(design[first : first + 16], found)
+    return found
 
 
-def _dof_factor(n: int, n_fitted: int) -> np.float32:
-    return np.float32(np.sqrt(max(n - 1, 1) / max(n - n_fitted, 1)))
+def _moved(shrinker: Shrinker, spectrum: np.ndarray, n: float, limit: np.ndarray) -> np.ndarray:
+    """What goes with a movement but rivals the artifact is the movement's own signal, and stays."""
+    size, most = (power(x / shrinker.scale).sum(axis=0) for x in (spectrum, limit))
+    spectrum = spectrum * (size < 0.1 * most)
+    if shrinker.evidence(spectrum, n).max() < 3:
+        return np.zeros_like(spectrum)
+    return shrinker.shrink(spectrum, n, log_odds=_STRICT_LOG_ODDS)
 
 
 def _aliased(shrinker: Shrinker, spectrum: np.ndarray, n: float, hz: np.ndarray) -> np.ndarray:
@@ -129,7 +138,10 @@ def _weights(
     spectra: np.ndarray, steady: np.ndarray, shrinker: Shrinker, eeg: list[int]
 ) -> np.ndarray:
     """One for ordinary volumes, and less for those with bursts of muscle or other noise."""
-    level = np.array([(power(row[eeg]) / shrinker.variance[eeg]).mean() for row in spectra])
+    inverse = np.zeros_like(shrinker.variance)
+    inverse[eeg] = 1 / shrinker.variance[eeg]
+    centre = combine(steady / steady.sum(), spectra)
+    level = np.array([np.vdot(power(row - centre), inverse) for row in spectra])
     return steady / np.maximum(level / (2 * np.median(level[steady]) + 1e-30), 1)
 
 
@@ -146,7 +158,9 @@ def _add_slow_changes(
     """
     n = len(left)
     clarity = (power(template) / shrinker.variance).mean(axis=0)
-    strong = np.flatnonzero(clarity > 30)
+    strong = np.flatnonzero(
+        (clarity > 30) & (clarity > 0.2 * ndimage.maximum_filter1d(clarity, 15))
+    )
     if n < 16 or not len(strong):
         return
     slow = fft.dct(

@@ -25,15 +25,18 @@ class Background:
 
 def measure_background(
     deviations: np.ndarray,
+    steady: np.ndarray,
     template: np.ndarray,
     epochs: Epochs,
     slice_period_s: float | None,
     mains_hz: tuple[float, ...],
 ) -> Background:
-    """``deviations`` are the spectra of steady volumes, in order, less their mean."""
+    """``deviations`` are the volumes' spectra less the mean of the ``steady`` ones."""
     hz = epochs.hz
-    pairs = np.arange(len(deviations) - 1)[:: -(-len(deviations) // 32)]
-    variance = np.median(power(deviations[pairs + 1] - deviations[pairs]), axis=0) + 1e-20
+    rows = np.flatnonzero(steady)
+    pairs = np.arange(len(rows) - 1)[:: -(-len(rows) // 24)]
+    first, second = deviations[rows[pairs]], deviations[rows[pairs + 1]]
+    variance = np.median(power(second - first), axis=0) + 1e-20
     lowest_hz = min(_LOWEST_HZ, 0.15 * epochs.sfreq)
     scale = np.sqrt(np.median(variance[:, hz > lowest_hz], axis=1))[:, None]
     level = (variance / scale**2).mean(axis=0)
@@ -41,9 +44,7 @@ def measure_background(
     # Above the anti-alias filter's edge the noise fades, but so does the model's accuracy.
     edge = np.searchsorted(hz, 0.4 * epochs.sfreq)
     floor[edge:] = np.maximum(floor[edge:], floor[edge - 1])
-    level = np.maximum(
-        level, 2 * (np.median(power(deviations[pairs]), axis=0) / scale**2).mean(axis=0)
-    )
+    level = np.maximum(level, 2 * (np.median(power(first), axis=0) / scale**2).mean(axis=0))
     artifact = power(template / scale).mean(axis=0)
     modulation = _modulation(np.maximum(level - floor, 0), artifact, hz, slice_period_s)
     lines = (level > 2 * floor + modulation) & (hz > 0.8 * lowest_hz)

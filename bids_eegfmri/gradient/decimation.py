@@ -46,7 +46,7 @@ def decimate(source: SignalSource, sfreq: float, stim: list[int], n_threads: int
             block = source.read(start, stop)
             for index in range(first, last):
                 part = block[:, bounds[index] - start : bounds[index + 1] - start]
-                lowest[:, index], highest[:, index] = part.min(axis=1), part.max(axis=1)
+                lowest[:, index], highest[:, index] = _extremes(part)
             for pick in stim:
                 values = block[pick, bounds[first] - start : bounds[last] - start]
                 at = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
@@ -64,6 +64,16 @@ def decimate(source: SignalSource, sfreq: float, stim: list[int], n_threads: int
         new = np.diff(values, prepend=np.nan) != 0
         changes[pick] = at[new], values[new]
     return Decimated(data, sfreq, bounds, lowest, highest, changes)
+
+
+def _extremes(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    n_channels, n = part.shape
+    if part.flags.f_contiguous and n % 16 == 0:
+        # In a multiplexed block, long rows of 16 samples reduce several times faster.
+        rows = part.T.reshape(n // 16, -1)
+        low, high = (x.reshape(16, n_channels) for x in (rows.min(axis=0), rows.max(axis=0)))
+        return low.min(axis=0), high.max(axis=0)
+    return part.min(axis=1), part.max(axis=1)
 
 
 def stimulus_channel(at: np.ndarray, values: np.ndarray, ratio: float, n_out: int) -> np.ndarray:

@@ -7,14 +7,15 @@ import numpy as np
 from bids_eegfmri.gradient.epochs import Epochs
 from bids_eegfmri.gradient.outliers import steady_volumes
 from bids_eegfmri.gradient.results import Scan
-from bids_eegfmri.gradient.shrinkage import combine
+
+_N_SAMPLED = 24
 
 
 @dataclass(frozen=True)
 class Job:
-    """A method subtracts the rest of the artifact from ``data`` in place.
+    """A method subtracts the rest of the artifact from ``data`` in place, and may use up ``deviations``.
 
-    ``data`` lacks ``baseline`` and the plain average ``mean`` of the ``steady`` volumes; since a
+    ``data`` lacks ``baseline`` and ``mean``, the plain average of a few volumes; since a
     template's weights sum to one, that changes no method's result. ``deviations`` are the volumes'
     spectra less that mean. The rows ``eeg`` are good EEG. ``scan`` is timed from sample 0 of
     ``data``, which lies ``origin_s`` into the recording.
@@ -38,10 +39,9 @@ def scan_epochs(scan: Scan, sfreq: float, n_samples: int) -> Epochs:
 
 
 def whole_volumes(scan: Scan) -> np.ndarray:
+    """The volumes whose artifact is all there."""
     return (scan.onsets_s > scan.start_s - 0.01) & (
-        scan.onsets_s
-        + max(scan.active_s, scan.period_s - 0.06 if scan.active_s > 0.9 * scan.period_s else 0)
-        < scan.stop_s + 0.03
+        scan.onsets_s + scan.active_s < scan.stop_s + 0.005
     )
 
 
@@ -58,10 +58,11 @@ def prepare(
     epochs = scan_epochs(scan, sfreq, data.shape[1])
     baseline = epochs.baseline(data)
     data -= baseline
-    spectra = epochs.analyse(data)
-    steady = steady_volumes(spectra, epochs.hz, usable, eeg, loops)
-    mean = combine(steady / steady.sum(), spectra)
+    pool = np.flatnonzero(usable)
+    pool = pool[1:-1] if len(pool) > 5 else pool
+    mean = epochs.analyse(data, pool[:: -(-len(pool) // _N_SAMPLED)]).mean(axis=0)
     mean[:, 0] = 0
     epochs.subtract(data, mean)
-    # Afresh, since the first and last volumes lacked the artifact just outside the scan.
-    return Job(data, baseline, scan, origin_s, epochs, mean, epochs.analyse(data), steady, eeg)
+    deviations = epochs.analyse(data)
+    steady = steady_volumes(deviations, epochs.hz, usable, eeg, loops)
+    return Job(data, baseline, scan, origin_s, epochs, mean, deviations, steady, eeg)

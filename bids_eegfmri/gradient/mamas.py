@@ -17,6 +17,7 @@ from bids_eegfmri.gradient.epochs import Epochs
 from bids_eegfmri.gradient.job import Job
 from bids_eegfmri.gradient.results import Scan, VolumeTiming
 from bids_eegfmri.gradient.shrinkage import Shrinker
+from bids_eegfmri.gradient.slices import slice_model
 
 REFERENCE = (
     "Sun L (2009). Simultaneous recording of EEG and fMRI: new approach to remove gradient and "
@@ -60,7 +61,9 @@ def subtract_mamas(job: Job, position_mm: np.ndarray | None) -> int:
     """Cleans ``job.data`` in place, and returns how many slices were repaired across channels."""
     scan, steady = job.scan, job.steady
     # The plain mean volume would add its own EEG to every slice.
-    shrunk = Shrinker(job.deviations[steady], job.epochs.hz).shrink(job.mean, int(steady.sum()))
+    rest = job.deviations[steady].mean(axis=0)
+    shrinker = Shrinker(job.deviations - rest, steady, job.epochs.hz)
+    shrunk = shrinker.shrink(job.mean + rest, int(steady.sum()), slice_model(scan, job.epochs.hz))
     job.epochs.subtract(job.data, shrunk - job.mean)
     onsets_s = slice_onsets_s(scan)
     usable = np.repeat(steady, onsets_s.shape[1])

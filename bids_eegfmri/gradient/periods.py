@@ -13,6 +13,7 @@ _LONGEST_SLICE_S = 0.3
 _SEARCH_HZ = 1000.0
 _UPSAMPLING = 8
 _STAND_IN_S = 1.5
+_LOUDNESS_S = 0.003
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,31 @@ class Period:
 
     seconds: float
     is_tr: bool
+
+
+@dataclass(frozen=True)
+class _Repeats:
+    """The lags at which a signal resembles itself, 1 minus the correlation there, and the best."""
+
+    lags_s: np.ndarray
+    deficits: np.ndarray
+    own_s: float
+    own_deficit: float
+    pauses: bool
+
+    def confirm(self, hint_s: float, sfreq: float) -> float | None:
+        near = int(np.argmin(np.abs(self.lags_s - hint_s)))
+        lag_s, deficit = float(self.lags_s[near]), self.deficits[near]
+        if not same_period(lag_s, hint_s) or deficit > 0.6:
+            return None
+        # Aliased content repeats only at whole samples, which makes a true TR look worse.
+        may_alias = abs(lag_s * sfreq - round(lag_s * sfreq)) > 0.02
+        as_good = deficit <= 5 * self.own_deficit + 0.004
+        multiple = round(self.own_s / hint_s)
+        divides = same_period(multiple * lag_s, self.own_s)
+        if self.pauses:
+            return lag_s if divides and (multiple == 1 or may_alias or as_good) else None
+        return lag_s if as_good or may_alias or divides or self.own_s <= _LONGEST_SLICE_S else None
 
 
 def same_period(first_s: float, second_s: float) -> bool:
@@ -34,32 +60,28 @@ def find_period(data: np.ndarray, sfreq: float, hints_s: Sequence[float]) -> Per
     The artifact nearly repeats after every slice, and fully only after a volume, provided that
     the sequence pauses between volumes.
     """
-    lags_s, deficits = _peaks(data, sfreq)
-    if not len(lags_s) or deficits.min() > 0.5:
-        return None
-    own = _shortest_repeat(lags_s, deficits)
-    inner = deficits[lags_s < 0.9 * lags_s[own]]
-    pauses = len(inner) > 2 and inner.min() > max(0.008, 4 * deficits[own])
+    source_sfreq = sfreq
+    if sfreq > _SEARCH_HZ:
+        data, sfreq = resample(data, sfreq, _SEARCH_HZ), _SEARCH_HZ
+    wave = _repeats(data, sfreq)
+    # Aliasing and jitter spoil the waveform's repeats, but not those of its loudness.
+    loudness = np.sqrt((data**2).sum(axis=0, keepdims=True))
+    loudness = ndimage.gaussian_filter1d(loudness, max(_LOUDNESS_S * sfreq, 1))
+    outline = _repeats(loudness - loudness.mean(), sfreq)
+    outline_s = outline.own_s if outline and outline.pauses else None
     for hint_s in hints_s:
-        near = int(np.argmin(np.abs(lags_s - hint_s)))
-        if not same_period(lags_s[near], hint_s) or deficits[near] > 0.6:
-            continue
-        # Aliased content repeats only at whole samples, which makes a true TR look worse.
-        samples = lags_s[near] * sfreq
-        may_alias = abs(samples - round(samples)) > 0.02
-        as_good = deficits[near] <= 5 * deficits[own] + 0.004
-        multiple = round(lags_s[own] / hint_s)
-        divides = same_period(multiple * lags_s[near], lags_s[own])
-        if pauses:
-            accepted = divides and (multiple == 1 or may_alias or as_good)
-        else:
-            accepted = as_good or may_alias or divides or lags_s[own] <= _LONGEST_SLICE_S
-        if accepted:
-            return Period(float(lags_s[near]), True)
-    if pauses or (lags_s[own] > _LONGEST_SLICE_S and len(inner) > 2):
-        return Period(float(lags_s[own]), True)
-    target_s = lags_s[own] * max(round(_STAND_IN_S / lags_s[own]), 1)
-    return Period(float(lags_s[np.argmin(np.abs(lags_s - target_s))]), False)
+        if outline_s and same_period(outline_s, hint_s):
+            return Period(outline_s, True)
+        if wave and not outline_s and (period_s := wave.confirm(hint_s, source_sfreq)):
+            return Period(period_s, True)
+    if outline_s:
+        return Period(outline_s, True)
+    if wave is None:
+        return None
+    if wave.pauses:
+        return Period(wave.own_s, True)
+    target_s = wave.own_s * max(round(_STAND_IN_S / wave.own_s), 1)
+    return Period(float(wave.lags_s[np.argmin(np.abs(wave.lags_s - target_s))]), False)
 
 
 def find_slices(template: np.ndarray, sfreq: float, active_s: float) -> tuple[float, int] | None:
@@ -99,6 +121,18 @@ def _peaks(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     slope = (r[at + 1] - r[at - 1]) / 2
     shift = slope / np.maximum(2 * r[at] - r[at - 1] - r[at + 1], 1e-12)
     return (at + shift) / _UPSAMPLING / sfreq, np.maximum(1 - r[at] - slope * shift / 2, 0)
+
+
+def _repeats(data: np.ndarray, sfreq: float) -> _Repeats | None:
+    lags_s, deficits = _peaks(data, sfreq)
+    if not len(lags_s) or deficits.min() > 0.5:
+        return None
+    own = _shortest_repeat(lags_s, deficits)
+    inner = deficits[lags_s < 0.9 * lags_s[own]]
+    pauses = len(inner) > 2 and inner.min() > max(0.004, 4 * deficits[own])
+    # After a pause of any length but a whole slice's, most shorter lags are far out of step.
+    pauses |= len(inner) > 6 and inner.min() > deficits[own] < 0.2 * np.median(inner) > 0.02
+    return _Repeats(lags_s, deficits, float(lags_s[own]), float(deficits[own]), bool(pauses))
 
 
 def _shortest_repeat(lags_s: np.ndarray, deficits: np.ndarray) -> int:

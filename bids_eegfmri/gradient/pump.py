@@ -33,7 +33,7 @@ def find_lines(
         segment = (segment - segment.mean(axis=1, keepdims=True)) * np.hanning(n).astype(np.float32)
         spectra.append(power(fft.rfft(segment)).mean(axis=0) * 2 / (0.375 * n * n))
     spectrum = np.median(spectra, axis=0)
-    floor = ndimage.median_filter(spectrum, round(6 * _SEGMENT_S) + 1)
+    floor = ndimage.median_filter(spectrum, round(3 * _SEGMENT_S) + 1)
     peaks = (spectrum == ndimage.maximum_filter1d(spectrum, 5)) & (spectrum > _PROMINENCE * floor)
     peaks &= (hz > _RANGE_HZ[0]) & (hz < min(_RANGE_HZ[1], 0.42 * sfreq))
     for other_hz in others_hz:
@@ -62,7 +62,7 @@ def treat_pump(
     """
     record.metrics["pump_lines_hz"] = [hz for hz, _ in lines]
     record.metrics["pump_lines_uv"] = [uv for _, uv in lines]
-    listed = ", ".join(f"{hz:.1f} Hz ({uv:.1f} uV)" for hz, uv in lines)
+    listed = ", ".join(f"{hz:.1f} Hz ({uv:.1f} µV)" for hz, uv in lines)
     if lines:
         advice = " --pump-filter notch removes them." if choice == "none" else ""
         record.info(f"Narrow lines such as the helium pump's are at {listed}.{advice}")

@@ -1,5 +1,7 @@
 """How much artifact is left, judged without the truth."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
@@ -8,14 +10,27 @@ from bids_eegfmri.gradient.health import window_spans
 from bids_eegfmri.gradient.job import Job
 from bids_eegfmri.gradient.outliers import power
 
-_HIGHEST_HZ = 100.0
+_LOWEST_HZ, _HIGHEST_HZ = 25.0, 100.0
 _MOST_CHANNELS = 24
 _WINDOW_S = 0.1
 _VISIBLE_UV = 30.0
 
 
-def harmonic_excess(job: Job) -> tuple[np.ndarray, np.ndarray]:
-    """The slice harmonics in Hz, and per volume their mean square above the spectrum around."""
+@dataclass(frozen=True)
+class Harmonics:
+    """Mean squares (volumes, harmonics) at the slice harmonics, and as wide a band beside them."""
+
+    hz: np.ndarray
+    at: np.ndarray
+    beside: np.ndarray
+
+    def rms_uv(self, mean_squares: np.ndarray) -> np.ndarray:
+        """Per volume, over the harmonics that lie above the pulse artifact."""
+        above = self.hz >= min(_LOWEST_HZ, self.hz.max(initial=0))
+        return np.sqrt(mean_squares[:, above].sum(axis=1))
+
+
+def slice_harmonics(job: Job) -> Harmonics:
     hz = job.epochs.hz
     top_hz = min(_HIGHEST_HZ, 0.4 * job.epochs.sfreq)
     if job.scan.slice_period_s:
@@ -27,14 +42,13 @@ def harmonic_excess(job: Job) -> tuple[np.ndarray, np.ndarray]:
         centres_hz = np.sort(hz[np.argsort(strength)[-5:]])
     picks = job.eeg[:: -(-len(job.eeg) // _MOST_CHANNELS)]
     spectrum = power(job.epochs.analyse(job.data[picks])).mean(axis=1) / 2
-    excess = np.zeros((len(spectrum), len(centres_hz)))
+    at, beside = np.zeros((2, len(spectrum), len(centres_hz)))
     for column, centre_hz in enumerate(centres_hz):
         apart = np.abs(hz - centre_hz) / hz[1]
         own, around = apart < 0.9, (apart > 1.5) & (apart < 4.5) & (hz > 0)
-        excess[:, column] = spectrum[:, own].sum(axis=1) - own.sum() * spectrum[:, around].mean(
-            axis=1
-        )
-    return centres_hz, excess
+        at[:, column] = spectrum[:, own].sum(axis=1)
+        beside[:, column] = own.sum() * spectrum[:, around].mean(axis=1)
+    return Harmonics(centres_hz, at, beside)
 
 
 def roughness_uv(data: np.ndarray, picks: list[int], sfreq: float) -> tuple[np.ndarray, np.ndarray]:

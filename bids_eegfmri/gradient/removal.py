@@ -15,11 +15,9 @@ from bids_eegfmri.gradient import auto, mamas, mwats, pump, quality
 from bids_eegfmri.gradient.decimation import decimate, stimulus_channel
 from bids_eegfmri.gradient.edges import remove_pedestal, sharpen_edges
 from bids_eegfmri.gradient.health import Health, check_health
-from bids_eegfmri.gradient.job import Job, prepare, scan_epochs, whole_volumes
-from bids_eegfmri.gradient.outliers import power, steady_volumes
+from bids_eegfmri.gradient.job import Job, prepare, whole_volumes
+from bids_eegfmri.gradient.outliers import power
 from bids_eegfmri.gradient.results import GradientResult, Scan, Template, VolumeTiming
-from bids_eegfmri.gradient.shrinkage import Shrinker, combine
-from bids_eegfmri.gradient.slices import slice_model
 from bids_eegfmri.settings.gradient import GradientSettings
 
 _LOWEST_RATE_HZ = 250.0  # the artifact's high frequencies show how the head moves
@@ -28,7 +26,6 @@ _GROUP_VALUES = 30_000_000
 _MARGIN_S = 5.0
 _FEW_VOLUMES = 6
 _LARGE_RESIDUAL_UV = 10.0
-_REFINE_BELOW_HZ = 30.0
 _ABBOTT = (
     "Abbott DF, Masterton RAJ, Archer JS, Fleming SW, Warren AEL, Jackson GD (2015). Constructing "
     "carbon fiber motion-detection loops for simultaneous EEG-fMRI. Frontiers in Neurology 5:260."
@@ -51,7 +48,7 @@ class _Cleaner:
     record: StepRecord
     templates: list[Template] = field(default_factory=list)
     spans: list[Event] = field(default_factory=list)
-    excess: list[tuple[Scan, np.ndarray, np.ndarray]] = field(default_factory=list)
+    harmonics: list[tuple[Scan, quality.Harmonics]] = field(default_factory=list)
     artifact_uv: float = 0.0
     n_excluded: int = 0
     n_repaired: int = 0
@@ -94,8 +91,7 @@ class _Cleaner:
             )
             self._subtract(job, scan, picks, position_mm)
             if number == 0:
-                centres_hz, excess = quality.harmonic_excess(job)
-                self.excess.append((scan, centres_hz, np.where(whole[:, None], excess, np.nan)))
+                self.harmonics.append((scan, quality.slice_harmonics(job)))
                 self.n_excluded += int((whole & ~job.steady).sum())
                 size_uv = np.sqrt(power(job.mean[eeg]).sum(axis=1).mean() / 2)
                 self.artifact_uv = max(self.artifact_uv, float(size_uv))
@@ -207,43 +203,6 @@ def remove_gradient(
     return GradientResult(signal, spans, residual_uv, record, tuple(cleaner.templates))
 
 
-def refine_gradient(result: GradientResult, timing: VolumeTiming, cleaned: Signal) -> Signal:
-    """The second turn of ``auto``: the template's low frequencies, now that the pulse is gone.
-
-    The pulse artifact was most of the noise against which they were judged the first time.
-    """
-    if not timing.has_artifact or not result.templates:
-        return cleaned
-    data = cleaned.data.copy()
-    good = set(cleaned.channels.picks("eeg", "eog", good_only=True))
-    for template in result.templates:
-        rows = [row for row, pick in enumerate(template.picks) if pick in good]
-        if not rows:
-            continue
-        picks = [template.picks[row] for row in rows]
-        epochs = scan_epochs(template.scan, cleaned.sfreq, data.shape[1])
-        part = data[picks]
-        spectra = epochs.analyse(part - epochs.baseline(part))
-        every = list(range(len(picks)))
-        steady = steady_volumes(spectra, epochs.hz, whole_volumes(template.scan), every, [])
-        n_bins = min(
-            len(epochs.hz),
-            template.spectrum.shape[1],
-            np.searchsorted(epochs.hz, 0.4 * cleaned.sfreq),
-        )
-        spectra = spectra[steady, :, :n_bins]
-        left = combine(np.full(len(spectra), 1 / len(spectra)), spectra)
-        before = template.spectrum[rows, :n_bins]
-        after = Shrinker(spectra - left, epochs.hz[:n_bins]).shrink(
-            before + left, len(spectra), slice_model(template.scan, epochs.hz[:n_bins])
-        )
-        change = np.zeros((len(picks), len(epochs.hz)), dtype=np.complex64)
-        change[:, :n_bins] = (after - before) * (epochs.hz[:n_bins] < _REFINE_BELOW_HZ)
-        epochs.subtract(part, change)
-        data[picks] = part
-    return replace(cleaned, data=data)
-
-
 def _record(settings: GradientSettings, timing: VolumeTiming) -> StepRecord:
     method = settings.gradient_method
     if method == "none":
@@ -255,7 +214,7 @@ def _record(settings: GradientSettings, timing: VolumeTiming) -> StepRecord:
         record = StepRecord("gradient", "none", "The recording holds no gradient artifact.")
         record.info("No gradient artifact was found, so nothing was subtracted.")
         return record
-    reason = "The default." if method == "auto" else "Chosen with --gradient-method."
+    reason = auto.REASON if method == "auto" else "Chosen with --gradient-method."
     record = StepRecord("gradient", method, reason)
     record.description, record.references = {
         "auto": (auto.DESCRIPTION, []),
@@ -290,10 +249,10 @@ def _report(cleaner: _Cleaner, spans: list[Event]) -> np.ndarray:
     """Fills the record, and returns the residual of each volume."""
     record, onsets_s = cleaner.record, cleaner.timing.onsets_s
     residual_uv = np.full(len(onsets_s), np.nan)
-    for scan, _, excess in cleaner.excess:
+    for scan, harmonics in cleaner.harmonics:
         number = np.searchsorted(scan.onsets_s, onsets_s + scan.period_s / 2) - 1
         rows = (number >= 0) & (onsets_s < scan.stop_s - 0.02)
-        residual_uv[rows] = np.sqrt(np.maximum(excess.sum(axis=1), 0))[number[rows]]
+        residual_uv[rows] = harmonics.rms_uv(harmonics.at)[number[rows]]
     marked_s = sum(span.duration_s for span in spans if span.label == "BAD_gradient")
     record.metrics |= {
         "artifact_uv": cleaner.artifact_uv,
@@ -303,22 +262,27 @@ def _report(cleaner: _Cleaner, spans: list[Event]) -> np.ndarray:
     if cleaner.settings.gradient_method == "mamas":
         record.metrics["slices_repaired"] = cleaner.n_repaired
     if cleaner.n_excluded:
-        record.info(f"{cleaner.n_excluded} volumes with movement or clipping are in no template.")
+        record.info(
+            f"Volumes kept out of the templates for movement or clipping: {cleaner.n_excluded}."
+        )
     if marked_s:
         scanned_s = sum(scan.stop_s - scan.start_s for scan in cleaner.timing.scans)
         notify = record.severe if marked_s > 0.25 * scanned_s else record.warn
         notify(f"{marked_s:.1f} s with artifact that could not be removed are marked BAD_gradient.")
-    if cleaner.excess:
-        _, centres_hz, excess = max(cleaner.excess, key=lambda item: len(item[2]))
-        typical = np.nanmedian(excess.sum(axis=1))
-        left_uv = float(np.sqrt(max(typical, 0)))
+    if cleaner.harmonics:
+        _, harmonics = max(cleaner.harmonics, key=lambda item: len(item[1].at))
+        at_uv, floor_uv = (
+            float(np.median(harmonics.rms_uv(x))) for x in (harmonics.at, harmonics.beside)
+        )
         record.metrics |= {
-            "residual_uv": left_uv,
-            "slice_harmonics_hz": centres_hz.tolist(),
-            "slice_harmonics_residual_uv": np.sqrt(
-                np.maximum(np.nanmedian(excess, axis=0), 0)
-            ).tolist(),
+            "residual_uv": at_uv,
+            "residual_floor_uv": floor_uv,
+            "slice_harmonics_hz": harmonics.hz.tolist(),
+            "slice_harmonics_uv": np.sqrt(np.median(harmonics.at, axis=0)).tolist(),
+            "slice_harmonics_floor_uv": np.sqrt(np.median(harmonics.beside, axis=0)).tolist(),
         }
-        if left_uv > _LARGE_RESIDUAL_UV:
-            record.warn(f"{left_uv:.0f} uV of artifact remain at the slice harmonics.")
+        if at_uv > max(_LARGE_RESIDUAL_UV, 2 * floor_uv):
+            record.warn(
+                f"{at_uv:.0f} µV remain at the slice harmonics, against {floor_uv:.1f} µV beside them."
+            )
     return residual_uv

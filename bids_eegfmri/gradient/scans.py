@@ -12,6 +12,7 @@ from bids_eegfmri.gradient.results import Scan
 from bids_eegfmri.gradient.trace import Trace, mean_repeat
 
 _WEAKEST_UV = 15.0  # RMS above 30 Hz; what an earlier correction leaves is below this
+_STRONGEST_PUMP_UV = 70.0
 _WINDOW_S = 20.0
 _MOST_FAILURES = 4
 
@@ -102,8 +103,7 @@ def _scan_at(
     template = volume_template(trace, chain, int(period))
     if not _is_broadband(template, sfreq):
         return None
-    start = _edge(trace, chain, period, low, high, at_start=True)
-    stop = _edge(trace, chain, period, low, high, at_start=False)
+    start, stop = (_edge(trace, chain, period, low, high, at_start=end) for end in (True, False))
     pause, quiet = _pause(template, sfreq)
     start_seen, stop_seen = (room > quiet + 0.05 * sfreq for room in (start - low, high - stop))
     if start_seen or (pause is None and not stop_seen):
@@ -112,12 +112,14 @@ def _scan_at(
         phase = stop - chain[-1] if pause is None else pause
     start, stop = start if start_seen else low, stop if stop_seen else high
     positions = _cover(chain + phase % period, period, start, stop)
-    whole = (positions > start - 0.01 * period) & (
-        positions + period - quiet < stop + 0.01 * period
-    )
-    if not whole.any():
+    whole = (positions > start - 0.01 * period) & (positions + 0.9 * (period - quiet) < stop)
+    if not whole.any() or len(positions) < 2:
         return None
     positions = refine(trace, positions, period, whole)
+    if stop_seen and whole.sum() > 1:  # again, now that each repeat is one volume
+        stop = _edge(trace, positions[whole], period, low, high, at_start=False)
+        whole = whole[positions < stop]
+        positions = positions[: len(whole)]
     period = float(np.mean(np.diff(positions)))
     template = volume_template(trace, positions[whole], int(period))
     energy = np.cumsum((template.astype(np.float64) ** 2).sum(axis=0))
@@ -128,7 +130,7 @@ def _scan_at(
 
 
 def _is_broadband(data: np.ndarray, sfreq: float) -> bool:
-    """Whether much is left without EEG rhythms, mains hum and the three strongest lines."""
+    """Whether the high frequencies are more than mains hum and a few lines of the pump."""
     n = data.shape[1]
     if n < 16:
         return False
@@ -137,11 +139,14 @@ def _is_broadband(data: np.ndarray, sfreq: float) -> bool:
     width = max(1.0, 2 * sfreq / n)
     power[hz < min(25, 0.1 * sfreq)] = 0
     total = power.sum()
-    for mains_hz in (50, 60):
-        power[np.abs(hz - mains_hz * np.round(hz / mains_hz)) < width] = 0
-    for _ in range(3):
+    without_hum = [power * (np.abs(hz - f * np.round(hz / f)) > width) for f in (50, 60)]
+    power = min(without_hum, key=np.sum)
+    if power.sum() < max(_WEAKEST_UV**2, 0.01 * total):
+        return False
+    beyond_pump = power.sum() > _STRONGEST_PUMP_UV**2
+    for _ in range(4):
         power[np.abs(hz - hz[np.argmax(power)]) < width] = 0
-    return bool(total > _WEAKEST_UV**2 and power.sum() > max(0.02 * total, _WEAKEST_UV**2 / 4))
+    return bool(beyond_pump or power.sum() > _WEAKEST_UV**2 / 2)
 
 
 def _edge(
@@ -155,16 +160,26 @@ def _edge(
     donors = near[1:-1] if len(near) > 3 else near[1:]
     slots = near[0] + period * (np.arange(-1, 2) if at_start else np.arange(0, 3))
     bounds = np.ceil(slots).astype(int)
-    model = np.hstack(
+    pieces = list(zip(slots, bounds, bounds[1:], strict=False))
+    repeats = np.array(
         [
-            mean_repeat(trace.read, donors + a - slot, b - a)
-            for slot, a, b in zip(slots, bounds, bounds[1:], strict=False)
+            np.hstack([mean_repeat(trace.read, [donor + a - slot], b - a) for slot, a, b in pieces])
+            for donor in donors
         ]
-    ).astype(np.float64)
+    )
     first, last = max(int(bounds[0]), low), min(int(bounds[-1]), high)
-    tolerance = 1e-4 * (model**2).sum(axis=0).mean() * 0.06 * trace.sfreq
-    model = model[:, first - bounds[0] : last - bounds[0]]
-    gain = np.cumsum(((2 * trace.read(first, last) - model) * model).sum(axis=0))
+    repeats = repeats[:, :, first - bounds[0] : last - bounds[0]].astype(np.float64)
+    model, observed = np.median(repeats, axis=0), trace.read(first, last)
+    loudness = (repeats**2).sum(axis=1).mean(axis=0)
+    tolerance = 1e-4 * loudness.mean() * 0.06 * trace.sfreq
+    # The part of the outermost repeat that is surely artifact shows how well the model fits.
+    sure = slice(-int(0.3 * period), None) if at_start else slice(int(0.3 * period))
+    if ((observed - model)[:, sure] ** 2).sum() < 0.05 * loudness[sure].sum():
+        gain = np.cumsum(((2 * observed - model) * model).sum(axis=0))
+    else:  # aliasing or jitter leaves only the loudness to go by
+        width = max(round(0.004 * trace.sfreq), 3)
+        heard = ndimage.maximum_filter1d((observed**2).sum(axis=0), width)
+        gain = np.cumsum(np.minimum(heard, loudness) - 0.3 * loudness)
     gain = np.concatenate([[0], -gain if at_start else gain])
     latest = first + int(np.flatnonzero(gain >= gain.max() - tolerance)[-1])
     return latest if latest == high else max(latest - round(0.0005 * trace.sfreq), low)

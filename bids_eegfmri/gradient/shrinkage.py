@@ -9,7 +9,7 @@ from bids_eegfmri.gradient.outliers import power
 from bids_eegfmri.gradient.slices import SliceModel
 
 _BAND_EDGES_HZ = (2, 4, 6, 9, 13, 18, 25, 35, 50, 70, 100, 150, 250, 500, 1000)
-_MOST_VOLUMES = 128  # enough for a covariance
+_MOST_VOLUMES = 100  # enough for a covariance
 _OUTLIER_POWER = 10.0  # which noise exceeds once in 22,000 times
 _SIZES = np.geomspace(0.3, 1e10, 48)
 
@@ -28,21 +28,25 @@ class Shrinker:
     its strong harmonics show them. In each harmonic, the part of the average that lies in those
     patterns is kept as far as it stands above the noise; any other part must prove itself.
 
-    ``deviations`` are the spectra of steady volumes, in order, less their mean.
+    ``deviations`` are the volumes' spectra less a fit of ``n_fitted`` regressors, the mean among
+    them, to the ``steady`` ones.
     """
 
-    def __init__(self, deviations: np.ndarray, hz: np.ndarray):
-        n_all, n_channels, n_bins = deviations.shape
-        self.sample = deviations[:: -(-n_all // _MOST_VOLUMES)] * np.float32(
-            np.sqrt(n_all / max(n_all - 1, 1))
-        )
+    def __init__(
+        self, deviations: np.ndarray, steady: np.ndarray, hz: np.ndarray, n_fitted: int = 1
+    ):
+        _, n_channels, n_bins = deviations.shape
+        rows = np.flatnonzero(steady)
+        n_all = len(rows)
+        self.sample = deviations[rows[:: -(-n_all // _MOST_VOLUMES)]]
+        self.sample *= np.float32(np.sqrt(n_all / max(n_all - n_fitted, 1)))
         self.variance = power(self.sample).mean(axis=0)
         self.variance += 1e-9 * self.variance.mean(axis=1, keepdims=True) + 1e-20
         self.scale = np.sqrt(np.exp(np.log(self.variance).mean(axis=1)))[:, None]
         # A steady pulse or pump near a harmonic turns slowly and hardly averages out, so the
         # slowest changes tell best how noisy the mean is.
         orders = np.arange(1, min(max(n_all // 16, 4), n_all - 1) + 1)
-        cosines = np.cos(np.pi * np.outer(orders, np.arange(n_all) + 0.5) / n_all)
+        cosines = np.cos(np.pi * np.outer(orders, np.cumsum(steady) - 0.5) / n_all) * steady
         self.slow = combine(cosines * np.sqrt(2 / n_all), deviations)
         level = np.sqrt((self.variance / self.scale**2).mean(axis=0))
         self.noise = np.ones(n_bins)

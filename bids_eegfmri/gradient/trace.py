@@ -59,7 +59,7 @@ def read_trace(source: SignalSource, channels: Channels) -> Trace:
     return Trace(data, source.sfreq, level, bin_size)
 
 
-def mean_repeat(read: Reader, positions: np.ndarray, length: int) -> np.ndarray:
+def mean_repeat(read: Reader, positions: np.ndarray | list[float], length: int) -> np.ndarray:
     """The mean of ``length`` samples from each fractional position, by sinc interpolation."""
     size = fft.next_fast_len(length + 2 * _MARGIN, real=True)
     window = taper(size, _MARGIN // 2)
