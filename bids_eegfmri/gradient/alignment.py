@@ -22,10 +22,28 @@ class Matcher:
         self.size = fft.next_fast_len(self.length + 2 * self.reach + 2, real=True)
         self.tapered = template * taper(self.length, round(0.004 * trace.sfreq))
         self.energy = float(np.vdot(self.tapered, template)) + 1e-20
-        self.spectrum = fft.rfft(self.tapered, self.size).conj()
-        self.omega = 2 * np.pi * fft.rfftfreq(self.size)
+        self.plain = fft.rfft(self.tapered, self.size)
+        self.omega = (2 * np.pi * fft.rfftfreq(self.size)).astype(np.float32)
         # Near the Nyquist frequency a shift is not defined.
-        self.spectrum *= np.clip((np.pi - self.omega) / (0.2 * np.pi), 0, 1).astype(np.float32)
+        self.weight = np.clip((np.pi - self.omega) / np.float32(0.2 * np.pi), 0, 1)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """The matched filter, and a detector of shifts that is blind to head movement.
+
+        A movement remixes the three coils' waveforms, which would otherwise pass for a shift.
+        """
+        self.spectrum = self.plain.conj() * self.weight
+        values, axes = np.linalg.eigh((self.plain @ self.spectrum.T).real.astype(float))
+        kept = np.flatnonzero(values > 1e-4 * values[-1])[-3:]
+        coils = (axes[:, kept] / np.sqrt(values[kept])).T @ self.plain
+        slope = 1j * self.omega * self.plain
+        blind = slope - ((slope * self.weight) @ coils.conj().T).real @ coils
+        full, left = (((x.conj() * slope).real * self.weight).sum(axis=1) for x in (slope, blind))
+        if left.sum() < 0.3 * full.sum():
+            blind, left = slope, full
+        self.detector = (blind.conj() * self.weight).astype(np.complex64)
+        self.curvature = np.maximum(left, 1e-20)
 
     def check(self, guess: float) -> tuple[float, float, float]:
         """As ``locate``, but quick and rough where the template fits well at the guess."""
@@ -43,12 +61,15 @@ class Matcher:
 
     def locate(self, guess: float) -> tuple[float, float, float]:
         """The best position near the guess, the correlation there, and the relative energy."""
-        return self._peak(*self._cross(guess))
+        return self._peak(*self._read(guess))
 
     def _peak(
-        self, origin: int, block: np.ndarray, cross: np.ndarray
+        self, origin: int, block: np.ndarray, spectrum: np.ndarray
     ) -> tuple[float, float, float]:
-        curve = fft.irfft(cross.sum(axis=0), 2 * self.size)[: 4 * self.reach + 1] * 2
+        curve = (
+            fft.irfft((spectrum * self.spectrum).sum(axis=0), 2 * self.size)[: 4 * self.reach + 1]
+            * 2
+        )
         left, middle, right = curve[:-2], curve[1:-1], curve[2:]
         slope = (right - left) / 2
         shift = np.clip(slope / np.maximum(2 * middle - left - right, 1e-20), -0.5, 0.5)
@@ -61,14 +82,12 @@ class Matcher:
 
     def polish(self, guess: float) -> tuple[np.ndarray, np.ndarray] | None:
         """Each channel's own exact position near the guess and its weight, or None for no match."""
-        origin, block, cross = self._cross(guess)
-        position, correlation, _ = self._peak(origin, block, cross)
+        origin, block, spectrum = self._read(guess)
+        position, correlation, _ = self._peak(origin, block, spectrum)
         if correlation < _MATCH:
             return None
-        angle = ((self.omega * (position - origin)) % (2 * np.pi)).astype(np.float32)
-        cross *= np.cos(angle) + 1j * np.sin(angle)
-        curvature = np.maximum(cross.real @ self.omega**2, 1e-20)
-        return position - np.clip(cross.imag @ self.omega / curvature, -0.5, 0.5), curvature
+        lead = ((spectrum * self.detector) @ self._turn(position - origin)).real / self.curvature
+        return position - np.clip(lead, -0.5, 0.5), self.curvature
 
     def favour_steady(self, positions: np.ndarray) -> bool:
         """Turns down the frequencies that differ between repeats, as aliased ones do.
@@ -77,20 +96,26 @@ class Matcher:
         """
         mean, square = np.zeros_like(self.spectrum), np.zeros(self.spectrum.shape)
         for position in positions:
-            origin, _, cross = self._cross(position)
-            mean += cross * np.exp(1j * self.omega * (position - origin)) / len(positions)
+            origin, _, spectrum = self._read(position)
+            cross = spectrum * self.spectrum
+            mean += cross * self._turn(position - origin) / len(positions)
             square += np.abs(cross) ** 2 / len(positions)
         coherence = (np.abs(mean) ** 2).sum(axis=0) / (square.sum(axis=0) + 1e-30)
         before = np.linalg.norm(self.spectrum)
-        self.spectrum *= (coherence**6).astype(np.float32)
+        self.weight *= (coherence**6).astype(np.float32)
+        self._prepare()
         kept = float(np.linalg.norm(self.spectrum) / before)
         self.energy *= kept**4
         return kept < 0.9
 
-    def _cross(self, guess: float) -> tuple[int, np.ndarray, np.ndarray]:
+    def _turn(self, samples: float) -> np.ndarray:
+        angle = self.omega * np.float32(samples)
+        return np.cos(angle) + 1j * np.sin(angle)
+
+    def _read(self, guess: float) -> tuple[int, np.ndarray, np.ndarray]:
         origin = round(guess) - self.reach
         block = self.trace.read(origin, origin + self.size)
-        return origin, block, fft.rfft(block) * self.spectrum
+        return origin, block, fft.rfft(block)
 
 
 def follow(trace: Trace, seed: int, period: float, low: int, high: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from bids_eegfmri.gradient.periods import same_period
 from bids_eegfmri.gradient.scans import FoundScan
 
 _NEAR_S = 0.05  # how far jitter can take a marker from its volume
-_LONGEST_LEAD_S = 0.15  # between a trigger and the first gradient
+LONGEST_LEAD_S = 0.15  # between a trigger and the first gradient
 _LONGEST_GAP = 4  # missing markers in a row that are put back without the signal's support
 
 
@@ -47,9 +47,9 @@ def block_of_scan(found: FoundScan, times_s: np.ndarray) -> Block:
         [scan.onsets_s[:1] - period_s, scan.onsets_s, scan.onsets_s[-1:] + period_s]
     )
     offset_s, marked, jitter_s = _lock(grid, period_s, times_s)
-    shift_s = offset_s if abs(offset_s) <= _LONGEST_LEAD_S or not found.start_seen else 0.0
+    shift_s = offset_s if abs(offset_s) <= LONGEST_LEAD_S or not found.start_seen else 0.0
     onsets_s = grid + shift_s
-    begins_s = onsets_s if abs(shift_s) > _LONGEST_LEAD_S else grid
+    begins_s = onsets_s if abs(shift_s) > LONGEST_LEAD_S else grid
     slack_s = min(0.02, 0.1 * period_s)
     keep = (begins_s > scan.start_s - slack_s) & (begins_s < scan.stop_s - slack_s)
     keep &= onsets_s > -_NEAR_S
@@ -160,7 +160,7 @@ def _lock(
     centre = np.median(offsets)
     usual = np.abs(offsets - centre) <= max(5 * np.median(np.abs(offsets - centre)), 0.002)
     offset_s = float(offsets[usual].mean())
-    if offset_s < -_LONGEST_LEAD_S and index[-1] == len(grid) - 1:
+    if offset_s < -LONGEST_LEAD_S and index[-1] == len(grid) - 1:
         index, offset_s = index - 1, offset_s + period_s  # they come late in their volumes
     marked[index] = True
     return offset_s, marked, float(offsets.std())

@@ -59,8 +59,10 @@ class Epochs:
             windows = (self._rise(time) - self._rise(time - self.period)).astype(np.float32)
             block = np.zeros((len(windows), len(data), self.length), dtype=np.float32)
             for out, window, first in zip(block, windows, firsts[rows], strict=True):
-                a, b = max(-first, 0), max(min(self.length, data.shape[1] - first), 0)
-                np.multiply(data[:, first + a : first + b], window[a:b], out=out[:, a:b])
+                a, b = np.clip((-first, data.shape[1] - first), 0, self.length)
+                np.multiply(
+                    data[:, max(first + a, 0) : max(first + b, 0)], window[a:b], out=out[:, a:b]
+                )
             turn = self._turn(onsets[rows] - firsts[rows]) * scale.astype(np.float32)
             np.multiply(self._forward(block), turn[:, None], out=spectra[rows])
         return spectra

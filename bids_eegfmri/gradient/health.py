@@ -87,7 +87,10 @@ def _at_rail(
             if np.any(stuck[2:] & stuck[1:-1] & stuck[:-2]):
                 return hits
         # Peaks too brief to stick still pile up at one value, with few just short of it.
+        counts = np.unique(
+            extremes[~hits & (np.abs(extremes - rail) < 0.5 * abs(rail))], return_counts=True
+        )[1]
         short = np.count_nonzero(np.abs(extremes - rail) < 3) - hits.sum()
-        if hits.sum() >= 10 * (short + 1) and len(np.unique(extremes)) > 0.02 * len(extremes):
+        if hits.sum() >= 10 * max(short + 1, counts.max(initial=0)) and len(counts) > 5:
             return hits
     return np.zeros(len(extremes), dtype=bool)

@@ -94,8 +94,8 @@ def weight_matrix(
 
 def _window(name: str, lags: np.ndarray, reach: int) -> np.ndarray:
     if name == "exponential":
-        return np.exp(-6 * np.abs(lags) / reach)
+        return 1e-3 ** (np.abs(lags) / reach)
     if name == "gaussian":
-        return np.exp(-0.5 * (2 * lags / reach) ** 2)
+        return np.exp(-0.5 * (2.5 * lags / reach) ** 2)
     angle = np.pi * np.clip(lags / reach, -1, 1)
     return np.sum([a * np.cos(k * angle) for k, a in enumerate(_COSINE_TERMS[name])], axis=0)

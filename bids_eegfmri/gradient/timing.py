@@ -11,7 +11,7 @@ from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.common.scans import BoldTiming
 from bids_eegfmri.common.signals import Channels, SignalSource
 from bids_eegfmri.gradient import markers as mk
-from bids_eegfmri.gradient.blocks import Block, block_of_scan, blocks_of_train, join
+from bids_eegfmri.gradient.blocks import LONGEST_LEAD_S, Block, block_of_scan, blocks_of_train, join
 from bids_eegfmri.gradient.matching import match_bolds
 from bids_eegfmri.gradient.periods import same_period
 from bids_eegfmri.gradient.results import VolumeTiming
@@ -121,14 +121,25 @@ def _read(
         outside &= (times_s < low_s) | (times_s > high_s - 0.1 * block.period_s)
     trains = mk.repair(times_s[outside], period_s) if period_s else []
     if scans:
-        # Only the scanner's own marker may go on where the artifact has been removed already.
-        if not any(block.marked.any() for block in blocks) or (trains and not trusted):
+        if not any(block.marked.any() for block in blocks):
+            return None
+        # Stimuli and clocks may keep time with the scanner too, but not its start and its end.
+        if not trusted and (
+            trains or any(_out_of_step(*pair, times_s) for pair in zip(scans, blocks, strict=True))
+        ):
             return None
     elif not trusted:
         trains = [t for t in trains if any(same_period(t.period_s, tr) for tr in hints_s)]
     for train in trains:
         blocks += blocks_of_train(train, duration_s, [bold.n_volumes for bold in bolds])
     return _Reading(series, blocks, len(times_s), of_slices) if blocks else None
+
+
+def _out_of_step(found: FoundScan, block: Block, times_s: np.ndarray) -> bool:
+    """Whether the markers lie far from the volumes' starts, or begin before the scan does."""
+    before_s = found.scan.onsets_s[0] + block.offset_s - block.period_s
+    early = block.marked[0] and np.any(np.abs(times_s - before_s) < 0.02)
+    return found.start_seen and bool(early or abs(block.offset_s) > LONGEST_LEAD_S)
 
 
 def _merit(reading: _Reading, bolds: Sequence[BoldTiming]) -> tuple[float, ...]:
