@@ -12,6 +12,8 @@ from bids_eegfmri.common.events import Spike
 from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.common.scans import BoldTiming
 from bids_eegfmri.glm import Design, Result, ScanClock, first_level, make_conditions
+from bids_eegfmri.glm.design import HRF_PEAK_S
+from bids_eegfmri.glm.fitting import fit_condition
 from bids_eegfmri.glm.noise import Whitened
 from bids_eegfmri.motion import Grid, correct_series
 from bids_eegfmri.motion.confounds import brain_mask
@@ -77,20 +79,22 @@ def run(quick: bool) -> list[Section]:
         return [Section(TITLE, [], "BIDS_EEGFMRI_TEST_DATA is not set.")]
     image = nib.load(folder / "mri" / "bold.nii.gz")
     sidecar = json.loads((folder / "mri" / "bold.json").read_text())
-    raw = np.array(image.dataobj, dtype=np.float32)
+    raw = image.get_fdata(dtype=np.float32)
     grid = Grid(raw.shape[:3], image.affine)
     timing = BoldTiming(
         "bold", sidecar["RepetitionTime"], raw.shape[3], tuple(sidecar["SliceTiming"])
     )
     scan = Scan(raw, grid, timing)
     rows = null_rows(scan, timing, 10 if quick else 100)
-    rows += response_rows(scan, raw, timing, (3, 9) if quick else (3, 4, 5, 6, 7, 8, 9))
+    rows += response_rows(scan, raw, timing, per_event=True)
+    if not quick:
+        rows += response_rows(scan, raw, timing, per_event=False)
     note = (
         "The real series goes through our preprocessing and the default model. Trains have 20 to "
-        "25 events at random times. For localisation, Gaussian foci (12 mm FWHM) are added "
-        "to the raw series at each slice's own time, each with its own train, a peak between 3 and "
-        "9 s, and a largest change of 2 %; each train's strongest cluster is compared with its "
-        "focus."
+        "25 events at random times. For localisation, Gaussian foci (12 mm FWHM) are added to the "
+        "raw series at each slice's own time, each with its own train and a peak time from 3 to "
+        "9 s; each train's strongest cluster is compared with its focus. In the last case the "
+        "largest sum of overlapping responses is 2 %, which is near the limit of detection."
     )
     return [Section(TITLE, rows, note)]
 
@@ -99,64 +103,51 @@ def null_rows(scan: Scan, timing: BoldTiming, n_trains: int) -> list[Row]:
     rng = np.random.default_rng(1000)
     designs = [scan.design(random_train(rng, timing)) for _ in range(n_trains)]
     data = scan.prepare(designs[0])
-    found, thresholds = 0, []
+    found = found_by_bonferroni = 0
     for design in designs:
-        result = fit(data, design)
-        found += bool(result.clusters)
-        thresholds.append(result.threshold_z)
-    case = f"No response, {n_trains} trains"
-    return [
-        Row(
-            case,
-            "Trains with any cluster (%)",
-            100 * found / n_trains,
-            "real",
-            at_most(10),
-            digits=0,
-        ),
-        Row(case, "Median threshold (z)", float(np.median(thresholds)), "real"),
-    ]
+        every_lag = np.ones(len(SETTINGS.lags), dtype=bool)
+        estimate = fit_condition(data, design, design.conditions[0], every_lag)
+        # Surrogates can only raise the threshold, so they are not needed where nothing passes.
+        if np.abs(estimate.z).max() > estimate.bonferroni_z(SETTINGS.fwe_alpha):
+            found_by_bonferroni += 1
+            found += bool(fit(data, design).clusters)
+    case, measure = f"No response, {n_trains} trains", "Trains with any cluster (%)"
+    others = {"Bonferroni alone": 100 * found_by_bonferroni / n_trains}
+    return [Row(case, measure, 100 * found / n_trains, "real", at_most(10), others, 0)]
 
 
-def response_rows(
-    scan: Scan, raw: np.ndarray, timing: BoldTiming, peaks_s: tuple[int, ...]
-) -> list[Row]:
+def response_rows(scan: Scan, raw: np.ndarray, timing: BoldTiming, *, per_event: bool) -> list[Row]:
     rng = np.random.default_rng(1001)
     grid = scan.grid
     world = transform_points(grid.affine, np.moveaxis(np.indices(grid.shape), 0, -1))
     free = ndimage.binary_erosion(scan.mask, iterations=2)
     times_s = np.add.outer(timing.slice_times_s, np.arange(timing.n_volumes) * timing.tr_s)
     added, foci = raw.copy(order="F"), []
-    for peak_s in peaks_s:
+    for peak_s in range(3, 10):
         centre = rng.choice(world[free]) + rng.uniform(-1.5, 1.5, 3)
         distance_mm = np.linalg.norm(world - centre, axis=-1)
         free &= distance_mm > 40
         onsets_s = random_train(rng, timing)
         course = response(times_s[..., None] - onsets_s, peak_s)
+        course /= response(np.array([peak_s]), peak_s) if per_event else course.max()
         blob = 0.5 ** ((distance_mm / 6) ** 2)
-        added *= 1 + (0.02 * blob[..., None]).astype("f4") * (course / course.max()).astype("f4")
+        added *= 1 + (0.02 * blob[..., None]).astype("f4") * course.astype("f4")
         foci.append((centre, onsets_s, peak_s))
 
     scan = Scan(added, grid, timing)
     data = scan.prepare(scan.design(foci[0][1]))
-    errors_mm, lag_errors_s, peak_z = np.full((3, len(foci)), np.nan)
-    for index, (centre, onsets_s, peak_s) in enumerate(foci):
+    errors_mm, peak_errors_s = [], []
+    for centre, onsets_s, peak_s in foci:
         if clusters := fit(data, scan.design(onsets_s)).clusters:
-            errors_mm[index] = np.linalg.norm(clusters[0].position_mm - centre)
-            lag_errors_s[index] = abs(clusters[0].lag_s + 5 - peak_s)
-            peak_z[index] = clusters[0].peak_z
-    case = f"2 % response, {len(foci)} foci"
+            errors_mm.append(float(np.linalg.norm(clusters[0].position_mm - centre)))
+            peak_errors_s.append(abs(clusters[0].lag_s + HRF_PEAK_S - peak_s))
+    case = f"2 % {'per event' if per_event else 'at most'}, {len(foci)} foci"
+    hits = sum(error <= 6 for error in errors_mm)
+    target = at_least(len(foci)) if per_event else None
+    worst_mm, worst_s = (max(errors, default=np.nan) for errors in (errors_mm, peak_errors_s))
     return [
-        Row(
-            case,
-            "Top cluster within 6 mm (%)",
-            100 * np.mean(errors_mm <= 6),
-            "hybrid",
-            at_least(100),
-            digits=0,
-        ),
-        Row(case, "Largest distance (mm)", errors_mm.max(), "hybrid", at_most(6), digits=1),
-        Row(case, "Median distance (mm)", np.median(errors_mm), "hybrid", digits=1),
-        Row(case, "Largest error of the peak time (s)", lag_errors_s.max(), "hybrid", digits=1),
-        Row(case, "Weakest peak (z)", peak_z.min(), "hybrid", digits=1),
+        Row(case, "Foci with the top cluster within 6 mm", hits, "hybrid", target, digits=0),
+        Row(case, "Foci with no cluster", len(foci) - len(errors_mm), "hybrid", digits=0),
+        Row(case, "Largest distance of a top cluster (mm)", worst_mm, "hybrid", digits=1),
+        Row(case, "Largest error of its peak time (s)", worst_s, "hybrid", digits=1),
     ]

@@ -35,7 +35,7 @@ def run(quick: bool) -> list[Section]:
     if folder is None:
         return [Section("Motion correction", [], "BIDS_EEGFMRI_TEST_DATA is not set.")]
     image = nib.load(folder / "mri" / "bold.nii.gz")
-    series = np.array(image.dataobj, dtype=np.float32)
+    series = image.get_fdata(dtype=np.float32)
     grid = Grid(series.shape[:3], image.affine)
     brain_mm = transform_points(grid.affine, np.argwhere(brain_mask(series[..., 0])))
     spm = np.loadtxt(folder / "mri" / "bold_spm_motion.txt")

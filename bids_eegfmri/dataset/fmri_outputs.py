@@ -12,12 +12,13 @@ from bids_eegfmri.common.errors import AppError, BadDataError
 from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.dataset.fmriprep import name_entities
 from bids_eegfmri.dataset.images import load_image
-from bids_eegfmri.dataset.model import BoldRun, Session
+from bids_eegfmri.dataset.model import BoldRun, EegRun, Session
 from bids_eegfmri.dataset.tables import read_json
 from bids_eegfmri.dataset.writing import (
     derivative_path,
     output_error,
     sidecar_path,
+    source_uri,
     write_image,
     write_json,
     write_table,
@@ -126,6 +127,13 @@ def output_uri(out_dir: Path, path: Path) -> str:
     return f"bids::{path.relative_to(out_dir).as_posix()}"
 
 
+def eeg_sources(out_dir: Path, eeg: EegRun) -> list[str]:
+    """The recording, and our tables of its volumes and spikes where they were written."""
+    tails = ("desc-volumes_events.tsv", "desc-spikes_events.tsv")
+    paths = [derivative_path(out_dir, eeg, "eeg", tail) for tail in tails]
+    return [source_uri(eeg), *(output_uri(out_dir, path) for path in paths if path.exists())]
+
+
 def write_preprocessed(
     out_dir: Path, bold: BoldRun, series: np.ndarray, like: Any, sidecar: Mapping[str, Any]
 ) -> list[Path]:
@@ -213,7 +221,7 @@ def write_result(
         target = covering_grid(estimate.mask, estimate.grid, t1w.matrix, t1w.grid)
         back = np.linalg.inv(t1w.matrix)
         inside = resample(estimate.mask, estimate.grid, target, back) > 0.5
-        moved = np.array([inside * resample(v, estimate.grid, target, back, order=3) for v in z])
+        moved = np.array([inside * resample(v, estimate.grid, target, back) for v in z])
         about = {"SpatialReference": t1w.uri, "Sources": [*sidecar["Sources"], t1w.uri]}
         grids.append(("T1w", target, moved, sidecar | about))
 
@@ -269,7 +277,8 @@ def find_effect_maps(out_dir: Path, subjects: Sequence[str], record: StepRecord)
     for subject in subjects:
         root = Path(out_dir) / f"sub-{subject}"
         for folder in [root / "func", *sorted(root.glob("ses-*/func"))]:
-            runs, combined = [], []
+            runs: list[StoredMap] = []
+            combined: list[StoredMap] = []
             for path in sorted(folder.glob("sub-*_stat-effect_statmap.nii.gz")):
                 is_run = "task" in name_entities(path.name)
                 try:

@@ -44,7 +44,7 @@ class Estimate:
 
     def bonferroni_z(self, alpha: float) -> float:
         """The threshold for all voxels, lags and both signs."""
-        return float(-special.ndtri(alpha / 2 / max(np.count_nonzero(self.variance), 1)))
+        return float(-special.ndtri(alpha / 2 / max(int(np.count_nonzero(self.variance)), 1)))
 
 
 @dataclass(frozen=True)

@@ -33,11 +33,14 @@ POWER_2012 = (
 
 @dataclass(frozen=True)
 class Movement:
-    """World matrices from the reference volume to each volume, and to each of its halves."""
+    """World matrices from the reference volume to each volume, and to each of its halves.
+
+    ``lost`` volumes do not resemble the reference, and have the pose of the volume before.
+    """
 
     poses: np.ndarray
     half_poses: np.ndarray | None
-    correlations: np.ndarray
+    lost: list[int]
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Corrected:
     mean: np.ndarray
     confounds: dict[str, np.ndarray]
     track: HeadTrack | None
+    unaligned: list[int]
     reference_volume: int
     start_time_s: float
     slice_time_corrected: bool
@@ -88,15 +92,15 @@ def estimate_movement(
     if len(template.points) < MIN_POINTS or not _has_structure(series[..., target]):
         return None
     by_slice = Template(series[..., target], grid, slice_axis) if halves else None
-    poses, half_poses, correlations = [], [], []
+    poses, half_poses, lost = [], [], []
     start = np.eye(4)
     for index in range(series.shape[3]):
         pose = template.locate(template.smooth(series[..., index]), start)
-        # A ruined volume is given its neighbour's pose, and must not mislead the next one.
-        found = pose.correlation > MIN_CORRELATION
-        start = pose.matrix if found else start
+        if pose.correlation > MIN_CORRELATION:
+            start = pose.matrix
+        else:
+            lost.append(index)
         poses.append(start)
-        correlations.append(pose.correlation)
         if by_slice and halves:
             smoothed = by_slice.smooth(series[..., index])
             parts = [by_slice.locate_slices(smoothed, start, half) for half in halves]
@@ -105,7 +109,7 @@ def estimate_movement(
     return Movement(
         np.array(poses) @ rebase,
         np.array(half_poses) @ rebase if half_poses else None,
-        np.array(correlations),
+        lost,
     )
 
 
@@ -184,7 +188,16 @@ def correct_series(
         if noise.any():
             tsnr = voxels[first:, ::7].mean(axis=0)[noise > 0] / noise[noise > 0]
             record.metrics["tsnr"] = float(np.median(tsnr))
-    return Corrected(mean, confounds, track, first, middle_s, slice_times_s is not None, record)
+    return Corrected(
+        mean,
+        confounds,
+        track,
+        movement.lost if movement else [],
+        first,
+        middle_s,
+        slice_times_s is not None,
+        record,
+    )
 
 
 def volume_track(timing: BoldTiming, parameters: np.ndarray) -> HeadTrack:
@@ -217,9 +230,9 @@ def _parameters(poses: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def _report_fit(movement: Movement, record: StepRecord) -> None:
-    lost = np.flatnonzero(~(movement.correlations > MIN_CORRELATION))
-    record.metrics["unaligned_volumes"] = lost.tolist()
-    if len(lost):
+    lost = movement.lost
+    record.metrics["unaligned_volumes"] = len(lost)
+    if lost:
         say = record.severe if len(lost) > len(movement.poses) / 10 else record.warn
         say(
             f"{len(lost)} volumes, from volume {lost[0]} on, do not resemble the others and could "

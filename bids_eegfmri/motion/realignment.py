@@ -47,6 +47,10 @@ class Template:
         gradient = np.stack(np.gradient(self.image), axis=-1) @ self.to_voxel[:3, :3]
         self.gradient = np.ascontiguousarray(np.moveaxis(gradient, -1, 0))
         self.points = self._steepest(np.linalg.norm(gradient, axis=-1))
+        # Along a movement that leaves the image as it is, as in a cylinder, noise would lead.
+        slopes = self._slopes(self.points)
+        information, directions = np.linalg.eigh(slopes.T @ slopes)
+        self.visible = directions[:, information > 1e-3 * information[-1]]
 
     def _steepest(self, slope: np.ndarray) -> np.ndarray:
         points = np.argwhere(slope > np.quantile(slope, 0.8))
@@ -108,12 +112,12 @@ class Template:
                 prefilter=False,
             )
             if moved_mm > 0.3:
-                slopes = self._slopes(source)
+                slopes = self._slopes(source) @ self.visible
             model = np.column_stack([slopes, expected, np.ones_like(expected)])
             solution = _robust_solve(model, values, measured * self._inside(source), precise)
-            if solution[6] <= 0:
+            if solution[-2] <= 0:
                 return Pose(matrix, 0.0), 0.0
-            step = -solution[:6] / solution[6]
+            step = -self.visible @ solution[:-2] / solution[-2]
             moved_mm = float(np.linalg.norm(step))
             step[3:] /= HEAD_RADIUS_MM
             matrix = matrix @ rigid_matrix(step, centre)

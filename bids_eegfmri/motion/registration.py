@@ -19,7 +19,9 @@ MATTES_2003 = (
     "the chest using free-form deformations. IEEE Transactions on Medical Imaging 22:120-128."
 )
 MIN_INFORMATION = 0.1
-MIN_SHARPNESS = 0.05
+# The share of the information that a shift by 6 mm loses: about 0.5 for a good match, and 0.15
+# for a false one or another person's head.
+MIN_SHARPNESS, DOUBTFUL_SHARPNESS = 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,11 @@ def register(bold: np.ndarray, bold_grid: Grid, other: np.ndarray, other_grid: G
     if information < MIN_INFORMATION or sharpness < MIN_SHARPNESS:
         record.warn("The registration found no clear match between the images and is not used.")
         return Alignment(None, record)
+    if sharpness < DOUBTFUL_SHARPNESS:
+        record.warn(
+            "The images match poorly. Check in the figure that they show the same head, well "
+            "aligned, before using T1w coordinates."
+        )
     return Alignment(matrix, record)
 
 

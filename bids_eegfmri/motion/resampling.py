@@ -50,7 +50,7 @@ def undo_slice_timing(
     def coefficients(index: int) -> np.ndarray:
         return series[..., min(abs(index), 2 * (n_volumes - 1) - index)].T.copy()
 
-    k, j, i = np.indices(series.shape[2::-1], sparse=True)
+    k, j, i = np.ogrid[: series.shape[2], : series.shape[1], : series.shape[0]]
     window = deque((coefficients(index) for index in range(-2, 3)), maxlen=5)
     for index in range(n_volumes):
         row = matrices[index, slice_axis]

@@ -52,16 +52,17 @@ def mean_distance_mm(first: np.ndarray, second: np.ndarray, points_mm: np.ndarra
     return float(np.linalg.norm(transform_points(first - second, points_mm), axis=-1).mean())
 
 
-def resample(
-    volume: np.ndarray, grid: Grid, target: Grid, to_source: np.ndarray, order: int = 1
-) -> np.ndarray:
-    """A volume on the target grid, zero outside; ``to_source`` takes target to source world."""
+def resample(volume: np.ndarray, grid: Grid, target: Grid, to_source: np.ndarray) -> np.ndarray:
+    """A volume on the target grid, zero outside; ``to_source`` takes target to source world.
+
+    Linear, because a spline's overshoot could lift a z value over its threshold.
+    """
     matrix = np.linalg.inv(grid.affine) @ to_source @ target.affine
     return ndimage.affine_transform(
         np.asarray(volume, dtype=np.float32),
         matrix,
         output_shape=target.shape,
-        order=order,
+        order=1,
         mode="grid-constant",
     )
 

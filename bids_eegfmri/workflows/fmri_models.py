@@ -98,7 +98,8 @@ def fit_run(
     )
     if design is None:
         return nothing
-    sources = [*(preprocessed.sources if preprocessed else [source_uri(bold)]), source_uri(eeg)]
+    sources = preprocessed.sources if preprocessed else [source_uri(bold)]
+    sources = sources + fmri_outputs.eeg_sources(out_dir, eeg)
     products = _write_design(where, design, sources, record)
     usable = first_level.usable_lags(design, settings, record)
     if not usable:
@@ -129,7 +130,7 @@ def _spoilt_volumes(series: np.ndarray, preprocessed: Preprocessed | None) -> np
     if preprocessed is None:
         return np.arange(series.shape[3]) < count_non_steady(series)
     spoilt = np.zeros(series.shape[3], dtype=bool)
-    spoilt[preprocessed.record.metrics.get("unaligned_volumes", [])] = True
+    spoilt[preprocessed.unaligned] = True
     for name, column in preprocessed.confounds.items():
         if name.startswith("non_steady_state"):
             spoilt |= column > 0
@@ -283,9 +284,10 @@ def combine_runs(
 
 
 def _align(first: Frame, other: Frame) -> np.ndarray | None:
-    """The matrix that takes world points of the first run to the other."""
+    """The matrix that takes world points of the first run to the other; None if in doubt."""
     if first.space != other.space:
         return None
     if other is first or first.space:
         return np.eye(4)
-    return register(first.mean, first.grid, other.mean, other.grid).matrix
+    alignment = register(first.mean, first.grid, other.mean, other.grid)
+    return None if alignment.record.notices else alignment.matrix

@@ -43,6 +43,7 @@ class Preprocessed:
     confounds: dict[str, np.ndarray] = field(default_factory=dict)
     track: HeadTrack | None = None
     mean: np.ndarray | None = None
+    unaligned: list[int] = field(default_factory=list)
     space: str | None = None
     mask: Path | None = None
     anatomy: Path | None = None
@@ -76,7 +77,7 @@ def read_voxels(path: Path, ndim: int) -> tuple[np.ndarray, Grid, Any]:
     """An image's float32 values, writable, with its grid and the image itself."""
     image = load_image(path, ndim)
     try:
-        data = np.array(image.dataobj, dtype=np.float32, order="F")
+        data = np.require(image.get_fdata("unchanged", np.float32), requirements=("F", "W", "E"))
     except (OSError, EOFError, zlib.error) as error:
         raise BadDataError(
             f"The image is damaged ({error})", "Copy or convert it again.", path
@@ -133,6 +134,7 @@ def _correct(bold: BoldRun, out_dir: Path, n_threads: int) -> Preprocessed:
         done.confounds,
         done.track,
         done.mean,
+        done.unaligned,
     )
 
 
