@@ -168,6 +168,8 @@ def _event_columns(
     columns: dict[str, list[Any]] = {
         key: [rows[index].get(key) for index in order] for key in dict.fromkeys(keys)
     }
+    if "stim_file" in columns:  # under this name BIDS would want the stimuli in our folder
+        columns["source_stim_file"] = columns.pop("stim_file")
     if "sample" in columns:
         columns["source_sample"] = columns["sample"]
         columns["sample"] = [

@@ -256,6 +256,8 @@ def prepare_output(out_dir: Path, bids_dir: Path) -> None:
         | {"raw": Path(bids_dir).resolve().as_uri()},
         "OutputFormatVersion": FORMAT_VERSION,
     }
+    with suppress(AppError, KeyError):  # the source's events may carry HED tags
+        description["HEDVersion"] = read_json(Path(bids_dir) / path.name)["HEDVersion"]
     write_json(path, description)
     path = out_dir / ".bidsignore"
     lines = read_text(path).splitlines() if path.exists() else []

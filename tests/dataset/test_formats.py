@@ -102,6 +102,14 @@ def test_header_and_marker_encodings(tmp_path, encoding):
     assert (file.units[0], file.events) == ("µV", [Event(2, 0, "Comment/é, b")])
 
 
+def test_lost_markers_are_reported(tmp_path):
+    path = write_brainvision(tmp_path / "x.vhdr", noise(), 100)
+    markers = put(path.with_suffix(".vmrk"), "")
+    assert "x.vmrk is empty" in said(open_eeg(path).notices)
+    markers.unlink()
+    assert "x.vmrk is missing" in said(open_eeg(path).notices)
+
+
 def test_files_that_were_swapped_without_their_headers(tmp_path):
     one, two = (tmp_path / f"sub-01_run-{run}_eeg.vhdr" for run in (1, 2))
     write_brainvision(one, noise() * 0, 100)

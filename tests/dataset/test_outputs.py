@@ -164,7 +164,9 @@ def test_many_writers_prepare_one_folder_and_additions_stay(tmp_path):
     }
     edit(out / "dataset_description.json", '"BIDSVersion"', '"License": "CC0", "BIDSVersion"')
     edit(out / ".bidsignore", "logs\n", "logs\nnotes\n")
+    put(tmp_path / "raw/dataset_description.json", {"HEDVersion": "8.3.0"})
     writing.prepare_output(out, tmp_path / "raw")
+    assert read_json(out / "dataset_description.json")["HEDVersion"] == "8.3.0"
     assert read_json(out / "dataset_description.json")["License"] == "CC0"
     assert (out / ".bidsignore").read_text().count("notes") == 1
 

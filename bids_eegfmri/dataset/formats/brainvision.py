@@ -117,6 +117,8 @@ def open_file(path: Path) -> EegFile:
     start = None
     if os.path.lexists(marker_path):
         events, start = read_markers(marker_path, sfreq)
+        if not marker_path.stat().st_size:
+            notices.append(Notice("warning", f"The marker file {marker_path.name} is empty."))
     elif header.options.get("markerfile"):
         notices.append(Notice("warning", f"The marker file {marker_path.name} is missing."))
     return EegFile(
