@@ -44,6 +44,8 @@ def score(
     errors_s = found_s - true_s[match]
     hit = np.abs(errors_s) <= tolerance_s
     n_hits = len(np.unique(match[hit]))
+    if not n_hits:
+        return 0.0, 0.0, np.nan
     return 100 * n_hits / len(true_s), 100 * n_hits / len(found_s), 1000 * errors_s[hit].std()
 
 

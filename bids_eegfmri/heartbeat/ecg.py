@@ -70,7 +70,9 @@ def find_r_peaks(ecg: np.ndarray, sfreq: float, tr_s: float | None = None) -> RP
         odds = np.concatenate([odds[keep], np.full(len(extra_s), _ODD_BEAT_LOG_ODDS)])
         odd = np.concatenate([odd[keep], np.ones(len(extra_s), dtype=bool)])
     order = np.argsort(times_s)
-    order = order[(times_s[order] > 0) & (times_s[order] < (len(ecg) - 1) / sfreq)]
+    # A misshapen beat at an edge is half of one whose R lies beyond it.
+    inside_s = np.minimum(times_s, (len(ecg) - 1) / sfreq - times_s)
+    order = order[(inside_s > np.where(odd, 0.025, 0))[order]]
     if len(order) < MIN_BEATS:
         return None
     return RPeaks(times_s[order], odds[order], odd[order], float(np.median(track.snr)), inverted)
@@ -138,7 +140,9 @@ def _odd_beats(ecg: np.ndarray, sfreq: float, usual_s: np.ndarray) -> tuple[np.n
     size = np.sqrt(np.maximum(smooth(rest**2, sfreq, 0.1), 0))
     size[[0, -1]] = 0  # so that a burst that an edge cuts has a peak
     qrs_size = np.sqrt(np.mean(mean[np.abs(offsets) <= 0.05 * sfreq] ** 2))
-    edges = np.concatenate([[-np.inf], usual_s, [np.inf]])
+    end_s = len(wide) / sfreq
+    ends_in_pause = end_s - usual_s[-1] > 1.2 * interval_s
+    edges = np.concatenate([[-np.inf], usual_s, [end_s + 0.3 if ends_in_pause else np.inf]])
     usual = rhythm.usual_interval(usual_s, edges[1:].clip(max=usual_s[-1]))
     found = []
     for before, after, interval in zip(edges[:-1], edges[1:], usual, strict=True):
@@ -146,7 +150,7 @@ def _odd_beats(ecg: np.ndarray, sfreq: float, usual_s: np.ndarray) -> tuple[np.n
         at_end = np.isinf(after - before)
         clear_s = 0.75 * interval if at_end else float(np.clip(0.45 * interval, 0.2, 0.35))
         start = round(max(before + clear_s, 0) * sfreq)
-        stop = round(min(after - clear_s, len(wide) / sfreq) * sfreq)
+        stop = round(min(after - clear_s, end_s) * sfreq)
         part = size[start : max(stop, start)]
         if not 0.05 * sfreq < len(part) < 4 * interval * sfreq or part.max() < 0.45 * qrs_size:
             continue
@@ -161,9 +165,33 @@ def _odd_beats(ecg: np.ndarray, sfreq: float, usual_s: np.ndarray) -> tuple[np.n
     if not found:
         return np.empty(0), np.empty(0, dtype=bool)
     found_s, pauses, early = map(np.array, zip(*found, strict=True))
-    found_s = peak_near(np.abs(rest), sfreq, found_s, 0.07)
+    found_s = np.array([_first_wave(rest, sfreq, time) for time in found_s])
     keep = pauses | _recurrent(rest, sfreq, found_s, len(usual_s))
+    # What is left of a beat before the recording is a lone burst too, but no QRS.
+    outer = np.flatnonzero((found_s < usual_s[0]) | (found_s > usual_s[-1]) & ~ends_in_pause)
+    keep[outer] &= _like_usual(ecg, sfreq, found_s[outer], usual_s)
     return found_s[keep], early[keep]
+
+
+def _first_wave(rest: np.ndarray, sfreq: float, burst_s: float) -> float:
+    """The first of a burst's large waves; a ventricular beat's S is often deeper than its R."""
+    start = max(round((burst_s - 0.11) * sfreq), 0)
+    sizes = np.abs(rest[start : round((burst_s + 0.07) * sfreq) + 1])
+    peaks = signal.find_peaks(sizes, 0.6 * sizes.max())[0]
+    return (
+        float(start + vertex(sizes, peaks[:1] if len(peaks) else sizes.argmax(keepdims=True))[0])
+        / sfreq
+    )
+
+
+def _like_usual(
+    ecg: np.ndarray, sfreq: float, times_s: np.ndarray, usual_s: np.ndarray
+) -> np.ndarray:
+    """Whether the tips have the usual QRS's slopes; so brief a window fits beside an edge."""
+    offsets = lags(sfreq, -0.025, 0.025)
+    model = np.diff(np.median(cut(ecg, sfreq, usual_s[:200], offsets), axis=0))
+    misfits = np.diff(cut(ecg, sfreq, times_s, offsets)) - model
+    return np.linalg.norm(misfits, axis=1) < 0.45 * np.linalg.norm(model)
 
 
 def _recurrent(rest: np.ndarray, sfreq: float, times_s: np.ndarray, n_usual: int) -> np.ndarray:

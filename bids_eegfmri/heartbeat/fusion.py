@@ -7,10 +7,9 @@ import numpy as np
 from bids_eegfmri.heartbeat import rhythm
 from bids_eegfmri.heartbeat.ecg import RPeaks
 from bids_eegfmri.heartbeat.traces import nearest, robust_sd, running_median
-from bids_eegfmri.heartbeat.tracking import MIN_BEATS, Track
+from bids_eegfmri.heartbeat.tracking import CLEAR_SNR, MIN_BEATS, Track
 
 _SAME_BEAT_S = 0.1
-_CLEAR_SNR = 8.0
 # What it counts against a beat that a working lead did not see it.
 _UNSEEN_LOG_ODDS = -4.0
 
@@ -70,7 +69,7 @@ def add_artifact(
         own_s, noise = shifts_s[paired] - trend_s, track.error_s[at] ** 2
         spread = np.full(len(at), max(robust_sd(own_s) ** 2 - float(np.median(noise)), 0))
         # An ectopic beat, or any very clear one, may be far from the usual delay.
-        free = beats.odd[paired] | (track.snr[at] > _CLEAR_SNR)
+        free = beats.odd[paired] | (track.snr[at] > CLEAR_SNR)
         spread = np.maximum(spread, free * (own_s**2 - 9 * noise))
         moves_s = np.interp(beats.onsets_s, beats.onsets_s[paired], trend_s)
         moves_s[paired] += own_s * spread / (spread + noise + 1e-12)
@@ -112,4 +111,5 @@ def _fill(beats: Series, extra: Series) -> Series:
     order = np.argsort(both.onsets_s)
     both, safe = both.take(order), np.pad(safe, (0, len(extra.onsets_s)))[order]
     guide_s = both.onsets_s[np.diff(both.onsets_s, prepend=-np.inf) > rhythm.REFRACTORY_S]
-    return both.take(rhythm.choose(both.onsets_s, np.where(safe, 100, both.log_odds), guide_s))
+    odds = np.where(safe, 100, both.log_odds)
+    return both.take(rhythm.choose(both.onsets_s, odds, guide_s, np.zeros(len(odds))))

@@ -12,16 +12,18 @@ SLOWEST_S = 1.8
 GAP = 1.55
 """An interval this many times the usual one has room for another beat."""
 
+_PREMATURE = math.log(0.85)
 # Log odds of an interval, beside those of the candidates.
 _ON_TIME = 1.5
 _EARLY_OR_LATE = -3.0
+_FULL_PAUSE = 0.0  # after an early beat, so that the next one is on time again
 _BREAK = -7.0
 
 
 def usual_interval(beats_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
     """The interval between the beats about each time, regardless of gaps and ectopic beats."""
     intervals = np.diff(beats_s)
-    plausible = intervals < max(SLOWEST_S, intervals.min())
+    plausible = intervals <= max(SLOWEST_S, intervals.min())
     return np.interp(times_s, beats_s[1:][plausible], running_median(intervals[plausible], 15))
 
 
@@ -65,15 +67,19 @@ def follows_scanner(beats_s: np.ndarray, tr_s: float | None) -> bool:
     return locking > 0.8 and robust_sd(np.diff(beats_s)) < 0.01
 
 
-def choose(times_s: np.ndarray, log_odds: np.ndarray, guide_s: np.ndarray) -> np.ndarray:
+def choose(
+    times_s: np.ndarray, log_odds: np.ndarray, guide_s: np.ndarray, if_early: np.ndarray
+) -> np.ndarray:
     """Indices of the best path through sorted candidates, by dynamic programming.
 
     ``guide_s`` are earlier guesses at the beats and give the local rate. A clear beat is taken
-    whenever it comes, a doubtful one only when it is due.
+    whenever it comes, a doubtful one only when it is due. ``if_early`` is added to the odds of a
+    premature beat, of which less is expected.
     """
     spread = robust_sd(np.log(np.diff(guide_s) / usual_interval(guide_s, guide_s[1:])))
     spread = min(max(1.3 * spread, 0.05), 0.3)
     times, usual = times_s.tolist(), usual_interval(guide_s, times_s).tolist()
+    allowance = if_early.tolist()
     totals: list[float] = []
     links: list[int] = []
     first, best_before, best_link = 0, 0.0, -1
@@ -92,6 +98,12 @@ def choose(times_s: np.ndarray, log_odds: np.ndarray, guide_s: np.ndarray) -> np
             ratio = math.log(interval / usual[i])
             # The earlier than half the usual interval, the less likely a beat.
             odd = _EARLY_OR_LATE + 8 * min(ratio + 0.6, 0)
+            if ratio < _PREMATURE:
+                odd += allowance[i]
+            elif (
+                links[j] >= 0 and ratio > 0 and abs((time - times[links[j]]) / usual[i] - 2) < 0.15
+            ):
+                odd = _FULL_PAUSE
             value = totals[j] + max(_ON_TIME - 0.5 * (ratio / spread) ** 2, odd)
             if value > total:
                 total, link = value, j

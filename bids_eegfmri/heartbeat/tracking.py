@@ -20,11 +20,13 @@ from bids_eegfmri.heartbeat.traces import (
 )
 
 MIN_BEATS = 3
+CLEAR_SNR = 8.0
 # Peaks picked from noise stand 2 to 3 SD above it, and 1.2 to 1.7 times above their rivals.
 _NOISE_PEAK_SNR = 3.0
 _MIN_CONTRAST = 2.0
 _MIN_STEADINESS = 0.5
 _MIN_COVERAGE = 0.5
+_PREMATURE_HEIGHT = 0.55
 _EXCERPT_S = 60.0
 
 
@@ -57,8 +59,9 @@ def follow(pulse_filter: PulseFilter, examples_s: np.ndarray) -> Track | None:
         scale = np.median(heights) * pulse_filter.gain
         index = signal.find_peaks(pulses, height=0.2 * scale)[0]
         height, sd = pulses[index] / scale[index], noise[index] / scale[index]
-        times_s, odds = vertex(pulses, index) / sfreq, _log_odds(height, sd)
-        path = rhythm.choose(times_s, odds, guide_s)
+        times_s, odds = vertex(pulses, index) / sfreq, _log_odds(height, sd, 1.0)
+        if_early = np.maximum(_log_odds(height, sd, _PREMATURE_HEIGHT) - odds - 1, 0)
+        path = rhythm.choose(times_s, odds, guide_s, if_early)
         if len(path) < MIN_BEATS:
             return None
         snr = height / sd
@@ -198,13 +201,13 @@ def _local_noise(pulses: np.ndarray, sfreq: float) -> np.ndarray:
     return np.maximum(local, np.median(local))
 
 
-def _log_odds(height: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """A beat of height one against noise, both with heavy tails (Student's t, 4 degrees)."""
+def _log_odds(height: np.ndarray, sd: np.ndarray, expected: float) -> np.ndarray:
+    """A beat of the expected height against noise, both as Student's t."""
     spread = np.hypot(sd, 0.2)
     # A large beat is no less a beat, up to the size at which it is a knock on the cable.
-    height = np.clip(height - 2, np.minimum(height, 1 + spread), None)
-    beat, noise = np.log1p(((height - 1) / spread) ** 2 / 4), np.log1p((height / sd) ** 2 / 4)
-    return 2.5 * (noise - beat) + np.log(sd / spread)
+    height = np.clip(height - 2, np.minimum(height, expected + spread), None)
+    beat = 5.5 * np.log1p(((height - expected) / spread) ** 2 / 10)
+    return 2.5 * np.log1p((height / sd) ** 2 / 4) - beat + np.log(sd / spread)
 
 
 def _in_clear_stretch(snr: np.ndarray) -> np.ndarray:

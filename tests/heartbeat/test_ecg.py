@@ -43,6 +43,14 @@ def test_a_flow_wave_whose_r_peak_precedes_the_file_is_no_beat():
     assert peaks.times_s == pytest.approx(times_s[2:] - start / 500, abs=0.01)
 
 
+def test_a_ventricular_beat_is_timed_by_its_r_though_its_s_is_deeper():
+    rng = np.random.default_rng(2)
+    times_s, odd = model.heart(rng, 40, ectopic=0.15)
+    ecg = model.ecg(rng, times_s, odd, 250, 40)
+    ecg += model.place(lambda t, _: 900 * model.bump(t, 0.07, 0.02), times_s[odd], 250, len(ecg))
+    assert find_r_peaks(ecg, 250).times_s == pytest.approx(times_s, abs=0.015)
+
+
 def test_a_dropped_beat_is_not_filled_in():
     rng = np.random.default_rng(1)
     times_s, odd = (np.delete(values, [10, 20, 21]) for values in model.heart(rng, 40))

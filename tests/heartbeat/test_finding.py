@@ -6,6 +6,7 @@ import pytest
 from bids_eegfmri.common.errors import BadDataError
 from bids_eegfmri.common.signals import Channels, Signal
 from bids_eegfmri.heartbeat import find_beats
+from bids_eegfmri.heartbeat.rhythm import choose
 from bids_eegfmri.settings.heartbeat import HeartbeatSettings
 from tests.heartbeat import model
 
@@ -74,6 +75,13 @@ def test_a_failing_ecg_is_bridged_at_the_same_phase(failure):
     assert_all_found(beats.onsets_s, starts_s, 2)
     assert set(np.array(beats.source)[(r_s > 52) & (r_s < 73)]) == {"eeg"}
     assert "found in the EEG" in warnings(beats)
+
+
+def test_a_weak_early_beat_is_preferred_to_a_weaker_one_on_time():
+    times_s = np.array([1, 2, 3, 4, 4.65, 5, 6, 7, 8.0])
+    odds = np.array([8, 8, 8, 8, 1, -2.5, 8, 8, 8])
+    chosen = choose(times_s, odds, np.arange(1.0, 9), np.where(times_s == 4.65, 3.0, 0))
+    assert times_s[chosen].tolist() == [1, 2, 3, 4, 4.65, 6, 7, 8]
 
 
 def test_a_dead_ecg_is_passed_over():

@@ -113,10 +113,12 @@ def test_group_step_counts_each_person_once_and_no_poor_run(tmp_path):
 
 
 def test_lr_sites_on_egi_and_old_names():
-    # On the 128-channel net T7 and T8 are E45 and E108, C3 and C4 are E36 and E104.
-    left, right = ({EGI[i] for i in side} for side in side_channels(cap(EGI)))
-    assert {"E45", "E36"} <= left
-    assert {"E108", "E104"} <= right
+    # On the 256-channel net T7 and T8 are E69 and E202, C3 and C4 are E59 and E183.
+    net = [f"E{number}" for number in range(1, 257)]
+    left, right = ({net[i] for i in side} for side in side_channels(cap(net)))
+    assert {"E69", "E59"} <= left
+    assert {"E202", "E183"} <= right
+    assert len(left) == len(right) == 7
     assert side_channels(cap(["EEG T3-Ref", "EEG T4-Ref", "EEG Cz-Ref", "T5"])) == ([0, 3], [1])
 
 
