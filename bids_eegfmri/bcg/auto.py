@@ -27,7 +27,7 @@ Estimator = Callable[[np.ndarray], np.ndarray]
 
 def fit_auto(stretch: Stretch) -> Fit:
     n_good = stretch.n_good
-    beats_s, held_out = _with_lead_in(stretch)
+    beats_s, held_out = _with_edge_beats(stretch)
     choices: dict[str, Any] = {}
     by_loops, loops_respond = _regress_on_loops(stretch, beats_s, choices)
 
@@ -40,7 +40,11 @@ def fit_auto(stretch: Stretch) -> Fit:
     model.fit_waveforms()
     learned_last = unseen - model.residual
     del unseen
-    filters, repaired = _filter_residual(stretch, model, choices)
+    # Beyond the recording the residual is only the model's negative, and nothing to filter.
+    beyond = frame.mask(np.ones(len(stretch.data))) == 0
+    data[beyond] -= model.residual[beyond]
+    model.residual[beyond] = 0
+    filters, repaired = _filter_residual(stretch, model, frame.enter(stretch.loops), choices)
 
     def respond(probe: np.ndarray) -> np.ndarray:
         taken = loops_respond(probe)
@@ -84,7 +88,7 @@ def _regress_on_loops(
 
 
 def _filter_residual(
-    stretch: Stretch, model: BeatModel, choices: dict[str, Any]
+    stretch: Stretch, model: BeatModel, loops: np.ndarray, choices: dict[str, Any]
 ) -> tuple[list[Estimator], np.ndarray | None]:
     """Fit and apply the spatial filters in turn. Also gives what episodes of movement held."""
     good = slice(stretch.n_good)
@@ -99,8 +103,8 @@ def _filter_residual(
     calm = np.flatnonzero(model.trust >= np.median(model.trust[model.mask > 0]))[::3]
     eeg = model.residual[calm, good]
     judge = MapJudge(stretch, eeg, model.data[calm, good] - eeg)
-    pulse_maps = model.maps(max(stretch.n_good // 3, 1))[good]
-    episodes = EpisodeFilter(model.residual, model.trust, model.sfreq, judge, pulse_maps)
+    pulse_maps = model.maps(max(stretch.n_good // 3, 1), sure=True)[good]
+    episodes = EpisodeFilter(model.residual, model.trust, model.sfreq, judge, pulse_maps, loops)
     choices["movement_windows"] = len(episodes.windows)
     repaired = None
     if episodes.windows:
@@ -120,12 +124,15 @@ def _filter_residual(
     return filters, repaired
 
 
-def _with_lead_in(stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
-    """The beats and which are held out, with the beat before the recording, whose tail is in it."""
-    earlier_s = stretch.beats_s[0] - stretch.rr_s
-    if -0.8 < earlier_s < 0:
-        return np.r_[earlier_s, stretch.beats_s], np.r_[False, stretch.held_out]
-    return stretch.beats_s, stretch.held_out
+def _with_edge_beats(stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+    """The beats and which are held out, with guesses at those that the recording's ends cut."""
+    beats_s, held_out = stretch.beats_s, stretch.held_out
+    earlier_s, later_s = beats_s[0] - stretch.rr_s, beats_s[-1] + stretch.rr_s
+    if -0.9 < earlier_s < 0.4:
+        beats_s, held_out = np.r_[earlier_s, beats_s], np.r_[False, held_out]
+    if -0.6 < later_s - len(stretch.data) / stretch.sfreq < 0.1:
+        beats_s, held_out = np.r_[beats_s, later_s], np.r_[held_out, False]
+    return beats_s, held_out
 
 
 def _own_samples(model: BeatModel, chosen: np.ndarray) -> np.ndarray:
@@ -150,7 +157,9 @@ def _learn(model: BeatModel, hidden: np.ndarray, choices: dict[str, Any]) -> Sou
     choices |= {"mean_beat_found": view is not None, "free_components": 0, "slow_components": 0}
     if view is None:
         return None
-    shifts_s = view.align()
+    shifts_s, absent = view.align()
+    model.weights[absent] = 0
+    choices["beats_without_artifact"] = int(absent.sum())
     choices["retiming_median_ms"] = round(1e3 * float(np.median(np.abs(shifts_s))), 1)
     model.move_beats(model.beats_s + shifts_s)
     model.update_residual()

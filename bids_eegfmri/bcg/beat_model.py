@@ -21,6 +21,7 @@ _MAX_SHIFT_S = 0.15
 # Whitened energy of one beat, in units of the EEG's variance along it.
 _MIN_ALIGNMENT_ENERGY = 60.0
 _MIN_COMPONENT_ENERGY = 0.5
+_SURE_MARGIN = 4.0
 
 
 class BeatModel:
@@ -84,15 +85,20 @@ class BeatModel:
         scale = np.sqrt(self.trust / self.mask.mean())
         return self.residual[:, : self.n_good] * scale[:, None]
 
-    def maps(self, limit: int) -> np.ndarray:
+    def maps(self, limit: int, sure: bool = False) -> np.ndarray:
         """Of the scalp maps that stand out from the EEG, the largest (channels, <= limit).
 
-        They are orthonormal over the good channels.
+        They are orthonormal over the good channels. ``sure`` takes only those of the mean beat
+        that no rhythm of the EEG could have left in it by chance.
         """
+        waveforms, least = self.waveforms, _MIN_COMPONENT_ENERGY
+        if sure:
+            n_beats = self.trust.sum() / (self.rr_s * self.sfreq)
+            waveforms, least = waveforms[:1], max(least, _SURE_MARGIN * self.length / n_beats)
         white = whitener(self.weighted_residual(), self.sfreq)
-        flat = self.waveforms.reshape(-1, self.waveforms.shape[2]).astype(np.float64)
+        flat = waveforms.reshape(-1, waveforms.shape[2]).astype(np.float64)
         courses, values, _ = np.linalg.svd(flat[:, : self.n_good] @ white, full_matrices=False)
-        maps = flat.T @ courses[:, values**2 > _MIN_COMPONENT_ENERGY]
+        maps = flat.T @ courses[:, values**2 > least]
         _, sizes, axes = np.linalg.svd(maps[: self.n_good], full_matrices=False)
         return maps @ axes[:limit].T / sizes[:limit]
 
@@ -117,7 +123,7 @@ class SourceView:
             for waveform in np.tensordot((vectors * scale).T, free, 1):
                 covariances += self._short.covariances(waveform)
         self.filters = source_filters(self.bands.regularise(covariances), maps[: model.n_good])
-        self.residual = self.see(model.residual)
+        self.residual = self.see(model.residual[:, : model.n_good] * model.mask[:, None])
         self.waveforms = np.array([self._see_waveform(each) for each in model.waveforms])
 
     def see(self, data: np.ndarray) -> np.ndarray:
@@ -126,11 +132,11 @@ class SourceView:
     def _see_waveform(self, waveform: np.ndarray) -> np.ndarray:
         return self._short.apply(waveform[:, : self.model.n_good], self.filters)[: len(waveform)]
 
-    def align(self) -> np.ndarray:
-        """Each beat's shift, in seconds, to its best match with the mean beat."""
+    def align(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each beat's shift to its best match with the mean beat, and whether none fits better."""
         model, mean = self.model, self.waveforms[0]
         if np.sum(mean**2) < _MIN_ALIGNMENT_ENERGY:
-            return np.zeros(len(model.beats_s))
+            return np.zeros(len(model.beats_s)), np.zeros(len(model.beats_s), bool)
         lags_s = np.linspace(-_MAX_SHIFT_S, _MAX_SHIFT_S, 301)
         freqs_hz = self._short.freqs_hz
         delays = np.exp(-2j * np.pi * lags_s[:, None] * freqs_hz)[:, :, None]
@@ -143,7 +149,7 @@ class SourceView:
         match -= 0.5 * seen @ np.sum(shifted**2, axis=2).T
         # Beat times are good to some milliseconds, but for the odd one that is far off.
         match -= np.minimum(0.5 * (lags_s / 0.01) ** 2, 25)
-        return lags_s[np.argmax(match, axis=1)]
+        return lags_s[np.argmax(match, axis=1)], match.max(axis=1) < -10
 
     def infer(self, sources: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The free weights of all beats jointly, given what the weights ``start`` leave."""

@@ -102,6 +102,7 @@ class Frame:
         times_s = np.arange(self.n_samples) / self.sfreq - self.offset_s
         index = times_s * self._source_sfreq
         inside = np.interp(index, np.arange(len(usable)), usable, left=0, right=0)
+        inside[times_s < 0.5 / (np.pi * _TILT_HZ)] = 0  # The tilt has yet to settle.
         return (inside > 0.5).astype(np.float32)
 
     @staticmethod

@@ -33,22 +33,27 @@ def _probe_waveforms(sfreq: float) -> np.ndarray:
     return waveforms - np.outer(waveforms.sum(axis=1), window / window.sum())
 
 
-def probe_maps(stretch: Stretch, cleaned: np.ndarray) -> np.ndarray:
-    """A map around each good channel: a smooth patch, or else its regression on that channel."""
-    if stretch.positions is None:
-        sample = cleaned[stretch.usable][::4]
-        products = (sample.T @ sample).astype(np.float64)
-        return products / (np.abs(products).max(axis=1, keepdims=True) + 1e-20)
-    known = np.isfinite(stretch.positions[:, 0])
-    places = stretch.positions[known]
-    patches = np.exp(-squared_distances(places, places) / (2 * 0.6**2))
-    if known.all():
-        return patches
-    # Channels without a position follow the others as their EEG does.
-    products = covariance(cleaned[::4])
-    return patches @ np.linalg.solve(
-        load_diagonal(products[known][:, known], 1e-2), products[known]
-    )
+def probe_maps(stretch: Stretch, before: np.ndarray) -> np.ndarray:
+    """Maps (n, good channels) that this EEG could have, the same whatever the method.
+
+    They are smooth patches, under the recording's reference. Without positions they are the
+    regressions on each channel, with the three largest components, the pulse's, cut to size.
+    """
+    products = load_diagonal(covariance(before[stretch.usable][::3]), 1e-6)
+    values, vectors = np.linalg.eigh(products)
+    values = np.minimum(values, values[-min(4, len(values))])
+    products = (vectors * values) @ vectors.T
+    values[-3:] = np.median(values)
+    maps = (vectors * values) @ vectors.T
+    if stretch.positions is not None:
+        known = np.isfinite(stretch.positions[:, 0])
+        places = stretch.positions[known]
+        patches = np.exp(-squared_distances(places, places) / (2 * 0.6**2))
+        # Each patch takes the offset that suits the data best, and loses what they never show.
+        precision = np.linalg.inv(load_diagonal(products[known][:, known], 0.1))
+        patches -= (patches @ precision.sum(axis=1) / precision.sum())[:, None]
+        maps = patches @ precision @ products[known]
+    return maps / (np.linalg.norm(maps, axis=1, keepdims=True) + 1e-20)
 
 
 class Probes:
@@ -148,9 +153,8 @@ class Scores:
             "spike_snr": self._ratio("spike_after"),
         }
         sums = self._sums.get("probes", np.zeros((3, 3)))
-        for name, (energy, shared, taken) in zip(PROBES, sums, strict=True):
-            lost = 2 * shared - taken if name == "alpha" else shared
-            metrics[f"{name}_loss_percent"] = round(100 * lost / energy, 2) if energy else None
+        for name, (energy, shared, _) in zip(PROBES, sums, strict=True):
+            metrics[f"{name}_loss_percent"] = round(100 * shared / energy, 2) if energy else None
         energy, _, taken = sums.sum(axis=0)
         metrics["distortion_percent"] = round(100 * np.sqrt(taken / energy), 2) if energy else None
         return {name: None if value is None else float(value) for name, value in metrics.items()}

@@ -11,7 +11,9 @@ from bids_eegfmri.bcg.stretch import Stretch
 
 _MIN_CHANNELS = 16
 _ROUGHNESS = 0.12
-_PULSE_SHARE = 0.92
+_PULSE_SHARE = 0.95
+_DETAIL_SHARE = 0.7
+_LOOP_SHARE = 0.85
 _WINDOW_S = 2.0
 # Multiples of the usual power.
 _EPISODE_POWER = 12.0
@@ -63,7 +65,10 @@ class MapJudge:
 
 
 class EpisodeFilter:
-    """For ``auto``: where a map far exceeds its usual power and is no brain's, takes it out."""
+    """For ``auto``: where a map far exceeds its usual power and is no brain's, takes it out.
+
+    A map also goes if the loops shake, and follow its course.
+    """
 
     def __init__(
         self,
@@ -72,6 +77,7 @@ class EpisodeFilter:
         sfreq: float,
         judge: MapJudge,
         pulse_maps: np.ndarray,
+        loops: np.ndarray,
     ):
         self.n_good = n_good = len(pulse_maps)
         self.windows: list[tuple[slice, np.ndarray, np.ndarray]] = []
@@ -82,6 +88,7 @@ class EpisodeFilter:
         usual = np.mean(row_power(quiet))
         # A smooth discharge may resemble the pulse's maps, but not down to their fine detail.
         detail = np.linalg.qr(white @ pulse_maps)[0]
+        calm_loops = np.mean(row_power(loops)[trust > 0.5]) if loops.size else 0.0
         for start in range(0, len(residual) - 2 * hop, hop):
             rows = slice(start, start + 2 * hop)
             if trust[rows].min() > 0.5:
@@ -94,8 +101,15 @@ class EpisodeFilter:
             good = maps[:n_good]
             speeds_hz = np.sqrt(np.sum(np.diff(courses, axis=0) ** 2, axis=0) / values)
             speeds_hz *= sfreq / (2 * np.pi)
-            fine = np.sum((detail.T @ vectors) ** 2, axis=0) > 0.8
+            fine = np.sum((detail.T @ vectors) ** 2, axis=0) > _DETAIL_SHARE
             moving = judge.is_wired(good) | (fine & judge.is_pulse_like(good))
+            if (
+                loops.size
+                and smooth(row_power(loops[rows]), hop / 2).max() > _LOOP_POWER * calm_loops
+            ):
+                sensed = np.hstack([loops[rows], np.gradient(loops[rows], axis=0)])
+                basis = np.linalg.qr(sensed * np.sqrt(self.taper))[0]
+                moving |= np.sum((basis.T @ courses) ** 2, axis=0) > _LOOP_SHARE * values
             moving &= (speeds_hz < _MAX_MOVEMENT_HZ) & (values * np.mean(good**2, 0) > 0.1 * usual)
             if moving.any():
                 filters = white @ vectors * (1 - (_EPISODE_POWER / values) ** 2)

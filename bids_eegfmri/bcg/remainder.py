@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from bids_eegfmri.bcg.beat_model import BeatModel
-from bids_eegfmri.bcg.filters import hats
+from bids_eegfmri.bcg.filters import hats, smooth
 from bids_eegfmri.bcg.layout import smooth_covariance
 from bids_eegfmri.bcg.noise import BAND_KNOTS_HZ, Bands, matrix_power, relative_power, whitener
 from bids_eegfmri.bcg.stretch import time_since_beat_s
@@ -24,6 +24,8 @@ _STRONG_ARTIFACT_HZ = (2.0, 6.0)
 _MAX_STEEPENING = 2.0
 _MAX_VARIATION = 2.0
 _NEGLIGIBLE = 0.005
+_CALM_S = 1.0
+_CALM_POWER = 4.0
 # The margin on the predicted leak falls once this share of the maps' power exceeds the first.
 _LEAK_MARGINS = (2.2, 1.3)
 _PROOF = (0.15, 0.5)
@@ -38,6 +40,7 @@ class _Stage:
     axes: np.ndarray
     excess: np.ndarray
     maps: np.ndarray
+    calm: np.ndarray
 
 
 class RemainderFilter:
@@ -48,20 +51,17 @@ class RemainderFilter:
         self.bands = Bands(len(model.data), model.sfreq)
         self.stages: list[_Stage] = []
         self.proven = 0.0
-        maps = model.maps(min(_MAX_MAPS, max(round(0.4 * n_good), 2)))
+        maps = model.maps(min(_MAX_MAPS, max(round(0.4 * n_good), 2)), sure=True)
         if not maps.size:
             return
         residual = model.weighted_residual()
-        covariances = self.bands.regularise(self.bands.covariances(residual))
+        measured = self.bands.covariances(residual)
+        covariances = self.bands.regularise(measured)
         outside = linalg.null_space(maps[:n_good].T)
         self.unrest = _unrest(model, outside)
-        # Spikes count nearly in full here, so that the filters learn to block their maps.
-        lenient = model.residual[:, :n_good] * model.trust[:, None] ** 0.15
-        filters = np.linalg.solve(
-            self.bands.regularise(self.bands.covariances(lenient)), maps[None, :n_good]
-        )
-        filters = filters @ np.linalg.inv(maps[:n_good].T @ filters)
-        unique = filters.transpose(0, 2, 1) @ covariances @ filters
+        filters = np.linalg.solve(covariances, maps[None, :n_good])
+        unique = np.linalg.inv(maps[:n_good].T @ filters)
+        filters = filters @ unique
         # With nothing better known, all that the filters pass may be EEG.
         leaks = 100 * unique
         if n_good >= _MIN_CHANNELS_FOR_BOUND:
@@ -69,7 +69,8 @@ class RemainderFilter:
             if positions is not None:
                 leaks = _lesser(leaks, _leaks_by_smoothness(covariances, maps[:n_good], positions))
         # Sources that are uncorrelated both in all and in their leak.
-        ratios, axes = map(np.array, zip(*map(linalg.eigh, unique, leaks), strict=True))
+        passed = filters.transpose(0, 2, 1) @ measured @ filters + 1e-6 * unique
+        ratios, axes = map(np.array, zip(*map(linalg.eigh, passed, leaks), strict=True))
         back = np.linalg.inv(axes)
         widths = np.array([weight.sum() for weight in self.bands.weights])
         powers = widths[:, None] * ratios * np.sum(back**2, axis=2)
@@ -86,14 +87,24 @@ class RemainderFilter:
         since_s = time_since_beat_s(model.beats_s, model.sfreq, len(residual))
         phases = hats(np.minimum(since_s, model.rr_s), knots_s)
         self.phases = [(np.flatnonzero(row), row[row > 0, None]) for row in phases]
-        spectrum = fft.rfft(residual, axis=0)
+        spectrum = fft.rfft(model.residual[:, :n_good] * model.mask[:, None], axis=0)
         for band, share in enumerate(shares):
             sources = self._sources(spectrum, band, filters[band])
-            leak, directions, excess = self._by_phase(band, sources, model.mask, share)
+            calm = _calm(sources, model)
+            # The variance that is usual, so that a long seizure does not pass for artifact.
+            usual = sources * calm * np.sqrt(model.trust)[:, None]
+            leak, directions, excess = self._by_phase(band, usual, model.mask, share * ratios[band])
             to_scalp = leak[:, None] * back[band] @ maps.T
             sizes = np.sum((directions.transpose(0, 2, 1) @ to_scalp) ** 2, axis=2)
-            if np.mean(np.sum(sizes * excess, axis=1)) > _NEGLIGIBLE * np.trace(covariances[band]):
-                self.stages.append(_Stage(band, filters[band] / leak, directions, excess, to_scalp))
+            power = np.trace(covariances[band]) * self._bandwidth(band)
+            if np.mean(np.sum(sizes * excess, axis=1)) > _NEGLIGIBLE * power:
+                self.stages.append(
+                    _Stage(band, filters[band] / leak, directions, excess, to_scalp, calm)
+                )
+
+    def _bandwidth(self, band: int) -> float:
+        """The share of white noise's power that a band passes."""
+        return float(np.sum(self.bands.weights[band] ** 2)) / len(self.bands.freqs_hz)
 
     def _sources(self, spectrum: np.ndarray, band: int, filters: np.ndarray) -> np.ndarray:
         part = self.bands.slices[band]
@@ -102,9 +113,12 @@ class RemainderFilter:
         return fft.irfft(result, self.bands.n_samples, axis=0)
 
     def _by_phase(
-        self, band: int, sources: np.ndarray, mask: np.ndarray, leak_share: np.ndarray
+        self, band: int, sources: np.ndarray, mask: np.ndarray, density: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The leak's SD, and per cardiac phase the directions and variances that exceed it."""
+        """The leak's SD, and per cardiac phase the directions and variances that exceed it.
+
+        ``density`` bounds the leak, as the variance that white noise of the same level would have.
+        """
         counts = np.array([weight[:, 0] @ mask[rows] for rows, weight in self.phases])
         sums = np.array(
             [(sources[rows] * weight).T @ sources[rows] for rows, weight in self.phases]
@@ -115,7 +129,7 @@ class RemainderFilter:
         errors = np.sqrt(2 / np.maximum(n_free, 0.1))
         by_phase = sums / np.maximum(counts, 1)[:, None, None]
         upper = np.diagonal(by_phase, axis1=1, axis2=2) * np.exp(2 * errors)[:, None]
-        leak = np.diag(overall) * np.minimum(leak_share, 1)
+        leak = np.minimum(np.diag(overall), density * self._bandwidth(band))
         leak = np.sqrt(np.min(np.vstack([leak, upper[n_free > 4]]), axis=0) + 1e-20)
         # A phase that few beats have shown is taken to be like the others.
         doubt = (len(leak) / (len(leak) + n_free))[:, None, None]
@@ -132,7 +146,7 @@ class RemainderFilter:
         spectrum = fft.rfft(residual[:, : self.n_good], axis=0)
         outputs = []
         for stage in self.stages:
-            sources = self._sources(spectrum, stage.band, stage.filters)
+            sources = self._sources(spectrum, stage.band, stage.filters) * stage.calm
             output = np.zeros_like(sources)
             for (rows, weight), axes, excess in zip(
                 self.phases, stage.axes, stage.excess, strict=True
@@ -189,6 +203,16 @@ def _lesser(first: np.ndarray, second: np.ndarray | None) -> np.ndarray:
     values, vectors = map(np.array, zip(*map(linalg.eigh, second, first), strict=True))
     roots = first @ vectors
     return (roots * np.clip(values, 1e-9, 1)[:, None]) @ roots.transpose(0, 2, 1)
+
+
+def _calm(sources: np.ndarray, model: BeatModel) -> np.ndarray:
+    """The share of each source, at each time, that is no more than its usual power.
+
+    The pulse goes on all the time. What rises far above that is something else, and stays.
+    """
+    power = smooth(sources**2, _CALM_S * model.sfreq)
+    limit = _CALM_POWER * np.median(power[model.mask > 0][::8], axis=0) + 1e-20
+    return limit / np.maximum(power, limit)
 
 
 def _unrest(model: BeatModel, outside: np.ndarray) -> np.ndarray:

@@ -293,7 +293,7 @@ def _assess(stretch: Stretch, fit: Fit, spikes_s: np.ndarray, scores: Scores) ->
     if stretch.held_out.any():
         scores.add_locked(stretch, "before", before)
         scores.add_locked(stretch, "after", before - in_band(fit.held_out_artifact))
-    maps = probe_maps(stretch, after)
+    maps = probe_maps(stretch, before)
     del before, removed, after
     scores.add_probes(Probes(stretch, maps), fit.respond)
     return moved
