@@ -19,7 +19,7 @@ from bids_eegfmri.spikes.merging import COPY_S
 
 _LABEL_COLUMNS = ("trial_type", "description", "type", "label", "event_type", "value")
 _SLACK_S = 0.5
-_MIN_SHARED = 5
+_MIN_SHARED = 4
 _USUAL_RATES_HZ = (250.0, 500.0, 1000.0, 200.0, 256.0, 512.0, 128.0, 125.0, 100.0)
 
 
@@ -69,7 +69,9 @@ def read_marks(path: Path, clock: Clock) -> MarkFile:
         )
     for reading in inside:
         shared, in_place = _shared(reading.events, clock.landmarks)
-        if shared >= _MIN_SHARED and in_place < 0.9 * shared:
+        # Markers may have been added or deleted; both at once means that they have moved.
+        expected = _shared(clock.landmarks, reading.events)[0]
+        if min(shared, expected) - in_place >= _MIN_SHARED:
             continue
         for event in _not_in(reading.events, clock.landmarks):
             if core_label(event.label) == "boundary" and event.duration_s > COPY_S:
@@ -176,11 +178,16 @@ def _read_samples(path: Path, text: str, column: str, clock: Clock) -> list[Mark
     stated = re.search(r"sampling rate: *([\d.,]+?) *hz", text[:300], re.I)
     if stated and (rate_hz := parse_number(stated[1])):
         return [MarkFile(_in_seconds(in_samples, rate_hz), rows)]
-    # As samples these would all lie in the first moments, so the export was set to seconds.
     if all(time <= clock.duration_s for time, _ in cells) and any(time % 1 for time, _ in cells):
-        return [
-            MarkFile([Event(*pair, name) for pair, name in zip(cells, labels, strict=True)], rows)
-        ]
+        # Seconds, or samples with a thousands separator: only the recording's markers can tell.
+        events = [Event(*pair, name) for pair, name in zip(cells, labels, strict=True)]
+        if _shared(events, clock.landmarks)[1] < _MIN_SHARED:
+            raise BadDataError(
+                f"The values under '{column}' do not look like samples",
+                "If they are seconds, name the column 'onset'; if samples, write them plainly.",
+                path,
+            )
+        return [MarkFile(events, rows)]
     return [MarkFile(_in_seconds(in_samples, hz), rows, assumed_hz=hz) for hz in _rates_hz(clock)]
 
 

@@ -59,7 +59,7 @@ class Artifact:
     def peak_from(self, centres_s: np.ndarray) -> float:
         """The time from the centres to the artifact's highest peak."""
         offsets, power = self._power(centres_s, -0.18, 0.18)
-        return float((vertex(power, power.argmax(keepdims=True))[0] + offsets[0]) / self.sfreq)
+        return float((vertex(power, np.array([power.argmax()]))[0] + offsets[0]) / self.sfreq)
 
     def r_peak_from(self, centres_s: np.ndarray) -> float:
         """The time from the centres back to where R would be, just before the artifact rises."""

@@ -20,8 +20,8 @@ def plot_group_bcg(group: GroupBcg) -> Figure:
     title = "Delay against RR interval" + ("" if r is None else f": r = {r:.2f}, p = {p:.2g}")
     axes = style.panel(figure, (0.06, bottom, 0.41, height), title)
     for chosen, colour in ((group.inliers, style.CLEAN), (~group.inliers, style.MARK)):
-        points = (values[chosen] for values in (group.rr_ms, group.delay_ms, group.delay_sd_ms))
-        axes.errorbar(*points, fmt="o", color=colour, markersize=4, linewidth=0.8)
+        x, y, sd = (values[chosen] for values in (group.rr_ms, group.delay_ms, group.delay_sd_ms))
+        axes.errorbar(x, y, sd, fmt="o", color=colour, markersize=4, linewidth=0.8)
     for name, rr_ms, delay_ms, inlier in zip(
         group.people, group.rr_ms, group.delay_ms, group.inliers, strict=True
     ):

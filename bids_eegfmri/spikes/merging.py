@@ -35,7 +35,7 @@ def not_copied(marks: Sequence[Spike], source: Sequence[Spike]) -> list[Spike]:
         if not any(
             type_key(source[i].trial_type) == type_key(mark.trial_type)
             and abs(source[i].duration_s - mark.duration_s) <= 2 * COPY_S
-            for i in np.flatnonzero(np.abs(onsets_s - mark.onset_s) <= COPY_S)
+            for i in np.flatnonzero(np.abs(onsets_s - mark.onset_s) <= COPY_S).tolist()
         )
     ]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_eegfmri.common.events import Event, Spike
 from bids_eegfmri.common.records import StepRecord
+from bids_eegfmri.dataset.events import is_bookkeeping
 from bids_eegfmri.dataset.index import listing
 from bids_eegfmri.dataset.mark_formats import Clock, MarkFile, core_label, read_marks
 from bids_eegfmri.dataset.model import EegRun, Recording
@@ -87,6 +88,11 @@ def with_marks(
         if marks[path]:
             rate = f", taking samples to be at {file.assumed_hz:g} Hz" if file.assumed_hz else ""
             record.info(f"{path.name} has {len(marks[path])} spikes, {len(new)} of them new{rate}.")
+            if unknown := _unknown_types(file, recording, pattern):
+                record.warn(
+                    f"Events in {path.name} that are not taken for spikes: {listing(unknown)}. "
+                    "If they are, rename them or name them with --spike-events."
+                )
         # Of the cleaned file's two lists of events, only one will have been edited.
         elif not (any(marks.values()) and _is_cleaned_list(path, run)):
             record.warn(f"{path.name} holds no spike. {name_the_types(file.events)}")
@@ -99,6 +105,22 @@ def name_the_types(events: Sequence[Event]) -> str:
     if not types:
         return "There are no events at all."
     return f"The event types are {listing(types)}; name those that are spikes with --spike-events."
+
+
+def _unknown_types(file: MarkFile, recording: Recording, pattern: str | None) -> list[str]:
+    """Labels that someone has added and that name no spike, perhaps by a slip of the keys."""
+    known = {core_label(event.label) for event in (*recording.events, *recording.annotations)}
+    labels = {
+        event.label
+        for event, row in zip(file.events, file.rows or [{}] * len(file.events), strict=True)
+        if core_label(event.label) not in known and not label_in_row(row, pattern)
+    }
+    return sorted(
+        label
+        for label in labels
+        if not (spike_type(label, pattern) or is_bookkeeping(label))
+        and not core_label(label).startswith("bad")
+    )
 
 
 def _latest_of_each(paths: Sequence[Path]) -> list[Path]:

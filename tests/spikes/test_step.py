@@ -127,7 +127,11 @@ def test_marked_in_mne(study, ending):
         (".tsv", "onset\tduration\ttrial_type\n14.2\tn/a\tspike\n20\t0.2\tsharp wave\n"),
         (".csv", "\ufeffOnset;Duration;Label\r\n14,2;0;Spike\r\n20;0,2;sharp wave\r\n"),
         (".txt", "number\tlatency\tduration\ttype\n1\t3551\t1\tspike\n2\t5001\t50\tsharp wave\n"),
-        (".txt", "latency\tduration\ttype\n14.2\t0\tspike\n20.0\t0.2\tsharp wave\n"),
+        (
+            ".txt",
+            "latency\tduration\ttype\n14.2\t0\tspike\n20.0\t0.2\tsharp wave\n"
+            + "".join(f"{t}.7\t0\tS  9\n" for t in range(1, 12, 2)),
+        ),
         (
             ".Markers",
             "Sampling rate: 500Hz, SamplingInterval: 2ms\n"
@@ -170,6 +174,9 @@ def test_files_without_a_run_or_a_spike_are_named(study):
     (study.marks / f"{STEM}.tsv").write_text("onset\ttrial_type\n5\tZacke\n")
     assert study.find(spike_marks=study.marks) == SOURCE
     assert "holds no spike. The event types are Zacke" in study.warnings
+    (study.marks / f"{STEM}.tsv").write_text("onset\ttrial_type\n5\tspkie\n6\tspike\n")
+    assert len(study.find(spike_marks=study.marks)) == 4
+    assert "not taken for spikes: spkie" in study.warnings
     with pytest.raises(MissingInputError):
         mark_files(study.run, study.marks / "absent")
 
@@ -178,6 +185,7 @@ def test_files_without_a_run_or_a_spike_are_named(study):
     ("text", "message"),
     [
         ("onset\n14200\n", "outside the recording"),
+        ("latency\ttype\n3,551\tspike\n", "do not look like samples"),
         ("onset\n00:14\n", "not a number"),
         ("time\ttype\n14\tspike\n", "onset"),
         ("latency\tduration\ttype\n900.5\t500\tboundary\n3551\t1\tspike\n", "cut out"),
