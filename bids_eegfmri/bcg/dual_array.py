@@ -17,7 +17,7 @@ CORRELATION_RANGE = (0.6, 0.7)
 RATIO_RANGE = (2.0, 4.0)
 LOCKING_RANGE = (0.2, 0.5)
 _MAX_COMPONENTS = 48
-_MAX_ICA_SAMPLES = 15_000
+_MAX_ICA_SAMPLES = 12_000
 
 
 def widest_gap(values: np.ndarray, limits: tuple[float, float]) -> float:
@@ -61,13 +61,14 @@ def fit_dual_array(stretch: Stretch, wiring: Wiring) -> Fit:
     sample = usable[:: -(-len(usable) // _MAX_ICA_SAMPLES), :n_good] @ sphere
 
     projection = np.zeros((n_good, band.shape[1]))
-    thresholds, counts = [], []
+    thresholds: list[float] = []
+    counts = []
     for seed in range(N_REPEATS):
         with warnings.catch_warnings():
             # Near-Gaussian components never settle; the mean of the repeats does.
             warnings.filterwarnings("ignore", message="Picard did not converge")
             unmixing = picard(
-                sample.T, ortho=False, extended=False, whiten=False, max_iter=60, tol=1e-3,
+                sample.T, ortho=False, extended=False, whiten=False, max_iter=40, tol=1e-3,
                 random_state=seed,
             )[1]  # fmt: skip
         filters = sphere @ unmixing.T

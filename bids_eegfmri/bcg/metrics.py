@@ -33,24 +33,26 @@ def _probe_waveforms(sfreq: float) -> np.ndarray:
     return waveforms - np.outer(waveforms.sum(axis=1), window / window.sum())
 
 
-def probe_maps(stretch: Stretch, before: np.ndarray) -> np.ndarray:
-    """Maps (n, good channels) that this EEG could have, the same whatever the method.
+def probe_maps(stretch: Stretch, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Maps (n, good channels) that this EEG could have.
 
     They are smooth patches, under the recording's reference. Without positions they are the
     regressions on each channel, with the three largest components, the pulse's, cut to size.
     """
-    products = load_diagonal(covariance(before[stretch.usable][::3]), 1e-6)
-    values, vectors = np.linalg.eigh(products)
-    values = np.minimum(values, values[-min(4, len(values))])
-    products = (vectors * values) @ vectors.T
-    values[-3:] = np.median(values)
-    maps = (vectors * values) @ vectors.T
-    if stretch.positions is not None:
+    rows = np.flatnonzero(stretch.usable)[::3]
+    products = load_diagonal(covariance(before[rows]), 1e-6)
+    if stretch.positions is None:
+        values, vectors = np.linalg.eigh(products)
+        values[-3:] = np.median(values)
+        maps = (vectors * values) @ vectors.T
+    else:
+        # A trace of the input keeps alive the maps that the cleaning has emptied.
+        products = covariance(after[rows]) + 0.002 * products
         known = np.isfinite(stretch.positions[:, 0])
         places = stretch.positions[known]
         patches = np.exp(-squared_distances(places, places) / (2 * 0.6**2))
         # Each patch takes the offset that suits the data best, and loses what they never show.
-        precision = np.linalg.inv(load_diagonal(products[known][:, known], 0.1))
+        precision = np.linalg.inv(load_diagonal(products[known][:, known], 0.03))
         patches -= (patches @ precision.sum(axis=1) / precision.sum())[:, None]
         maps = patches @ precision @ products[known]
     return maps / (np.linalg.norm(maps, axis=1, keepdims=True) + 1e-20)
@@ -85,6 +87,7 @@ class Scores:
 
     def __init__(self) -> None:
         self._sums: dict[str, Any] = defaultdict(float)
+        self.large_episodes = 0
 
     def add_sizes(self, stretch: Stretch, before: np.ndarray, after: np.ndarray) -> None:
         for name, data in (("before", before), ("after", after), ("removed", before - after)):
@@ -157,4 +160,5 @@ class Scores:
             metrics[f"{name}_loss_percent"] = round(100 * shared / energy, 2) if energy else None
         energy, _, taken = sums.sum(axis=0)
         metrics["distortion_percent"] = round(100 * np.sqrt(taken / energy), 2) if energy else None
+        metrics["large_episodes_unmarked"] = self.large_episodes
         return {name: None if value is None else float(value) for name, value in metrics.items()}

@@ -1,7 +1,7 @@
 """Episodes of movement, told from discharges and blinks by their scalp maps, never by size."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from bids_eegfmri.bcg.dual_array import RATIO_RANGE
 from bids_eegfmri.bcg.filters import bandpass, row_power, smooth
@@ -12,6 +12,8 @@ from bids_eegfmri.bcg.stretch import Stretch
 _MIN_CHANNELS = 16
 _ROUGHNESS = 0.12
 _PULSE_SHARE = 0.95
+_NOD_SHARE = 0.985
+_MAX_NOD_HZ = 4.0
 _DETAIL_SHARE = 0.7
 _LOOP_SHARE = 0.85
 _WINDOW_S = 2.0
@@ -58,10 +60,18 @@ class MapJudge:
             wired |= self.wiring.compare(maps)[1] > RATIO_RANGE[1]
         return wired
 
-    def is_pulse_like(self, maps: np.ndarray) -> np.ndarray:
+    def pulse_share(self, maps: np.ndarray) -> np.ndarray:
+        """The share of each map's variance over the scalp that the pulse's main maps explain."""
         centred = maps - maps.mean(axis=0)
         inside = np.sum((self.pulse_maps.T @ centred) ** 2, axis=0)
-        return inside > _PULSE_SHARE * np.sum(centred**2, axis=0)
+        return inside / (np.sum(centred**2, axis=0) + 1e-20)
+
+
+def _is_rhythmic(course: np.ndarray, sfreq: float) -> bool:
+    """Repeating at 2-6 Hz, as generalised spike-waves do."""
+    products = signal.correlate(course, course)[len(course) - 1 :]
+    lags = products[round(sfreq / 6) : round(sfreq / 2)]
+    return bool(np.any(lags > 0.5 * products[0]) and np.any(products[: len(lags)] < 0))
 
 
 class EpisodeFilter:
@@ -102,7 +112,11 @@ class EpisodeFilter:
             speeds_hz = np.sqrt(np.sum(np.diff(courses, axis=0) ** 2, axis=0) / values)
             speeds_hz *= sfreq / (2 * np.pi)
             fine = np.sum((detail.T @ vectors) ** 2, axis=0) > _DETAIL_SHARE
-            moving = judge.is_wired(good) | (fine & judge.is_pulse_like(good))
+            shares, powers = judge.pulse_share(good), values * np.mean(good**2, axis=0) / usual
+            moving = judge.is_wired(good) | (fine & (shares > _PULSE_SHARE))
+            # A nod: a large, slow, single swing with nearly the pulse's very map.
+            for k in np.flatnonzero((shares > _NOD_SHARE) & (powers > _LEFT_POWER)):
+                moving[k] |= speeds_hz[k] < _MAX_NOD_HZ and not _is_rhythmic(courses[:, k], sfreq)
             if (
                 loops.size
                 and smooth(row_power(loops[rows]), hop / 2).max() > _LOOP_POWER * calm_loops
@@ -110,26 +124,27 @@ class EpisodeFilter:
                 sensed = np.hstack([loops[rows], np.gradient(loops[rows], axis=0)])
                 basis = np.linalg.qr(sensed * np.sqrt(self.taper))[0]
                 moving |= np.sum((basis.T @ courses) ** 2, axis=0) > _LOOP_SHARE * values
-            moving &= (speeds_hz < _MAX_MOVEMENT_HZ) & (values * np.mean(good**2, 0) > 0.1 * usual)
+            moving &= (speeds_hz < _MAX_MOVEMENT_HZ) & (powers > 0.1)
             if moving.any():
                 filters = white @ vectors * (1 - (_EPISODE_POWER / values) ** 2)
                 self.windows.append((rows, filters[:, moving], maps[:, moving].T))
 
-    def estimate(self, signal: np.ndarray) -> np.ndarray:
-        artifact = np.zeros_like(signal)
+    def estimate(self, data: np.ndarray) -> np.ndarray:
+        artifact = np.zeros_like(data)
         for rows, filters, maps in self.windows:
-            courses = signal[rows, : self.n_good] @ filters
-            artifact[rows] += self.taper * courses @ maps[:, : signal.shape[1]]
+            courses = data[rows, : self.n_good] @ filters
+            artifact[rows] += self.taper * courses @ maps[:, : data.shape[1]]
         return artifact
 
 
 def find_movement(
     stretch: Stretch, cleaned: np.ndarray, artifact: np.ndarray, repaired: np.ndarray | None
-) -> np.ndarray:
+) -> tuple[np.ndarray, int]:
     """True where movement is left in the good channels (1-40 Hz), or was only patched over.
 
     An episode is far too large in most channels. It must also show in the loops, or have a map
     that no brain makes, or exceed any EEG: size alone would mark generalised discharges.
+    Also counts the episodes that were large and no more.
     """
     sfreq, usable = stretch.sfreq, stretch.usable
     step = max(round(0.05 * sfreq), 1)
@@ -147,6 +162,7 @@ def find_movement(
         shaking /= np.median(shaking[usable]) + 1e-12
     calm = np.flatnonzero(excess <= np.median(excess)) * step
     judge = MapJudge(stretch, cleaned[calm], artifact[calm])
+    n_unmarked = 0
     for (found,) in ndimage.find_objects(ndimage.label(excess > _LEFT_POWER / 3)[0]):
         if excess[found].max() < _LEFT_POWER:
             continue
@@ -156,6 +172,10 @@ def find_movement(
             shaking[rows].max() > _LOOP_POWER
             or np.median(power[found].max(axis=0)) > _NEVER_BRAIN_UV**2
             or judge.is_wired(main_map)[0]
-            or judge.is_pulse_like(main_map)[0]
+            or (
+                judge.pulse_share(main_map)[0] > _PULSE_SHARE
+                and not _is_rhythmic(cleaned[rows] @ main_map[:, 0], sfreq)
+            )
         )
-    return ndimage.maximum_filter1d(marked, 2 * round(_MARGIN_S * sfreq) + 1)
+        n_unmarked += not marked[rows].any()
+    return ndimage.maximum_filter1d(marked, 2 * round(_MARGIN_S * sfreq) + 1), n_unmarked

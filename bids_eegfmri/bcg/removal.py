@@ -8,13 +8,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bids_eegfmri.bcg import layout, templates, wording
-from bids_eegfmri.bcg.bad_channels import find_bad_channels
-from bids_eegfmri.bcg.movement import find_movement
 from bids_eegfmri.bcg.auto import MODEL_SFREQ, fit_auto
+from bids_eegfmri.bcg.bad_channels import find_bad_channels
 from bids_eegfmri.bcg.dual_array import fit_dual_array
 from bids_eegfmri.bcg.filters import DRIFT_HZ, bandpass, rise
 from bids_eegfmri.bcg.loops import fit_loops
 from bids_eegfmri.bcg.metrics import BAND_HZ, Probes, Scores, probe_maps
+from bids_eegfmri.bcg.movement import find_movement
 from bids_eegfmri.bcg.stretch import MIN_BEATS, Fit, Stretch
 from bids_eegfmri.common.errors import BadDataError
 from bids_eegfmri.common.events import Event, mask_spans, span_mask
@@ -170,7 +170,7 @@ def _clean(
     # The pulse has next to nothing above 50 Hz, but loops also see faster vibration.
     wanted = MODEL_SFREQ if settings.bcg_method == "auto" and not picks.loops else _FIT_SFREQ
     fit_sfreq = sfreq if sfreq <= 1.2 * wanted else wanted
-    longest_s = np.clip(_MAX_STRETCH_VALUES / len(picks.cleaned) / fit_sfreq, 240, _MAX_STRETCH_S)
+    longest_s = min(max(_MAX_STRETCH_VALUES / len(picks.cleaned) / fit_sfreq, 120), _MAX_STRETCH_S)
     edges = np.linspace(0, n_samples, int(np.ceil(signal.duration_s / longest_s)) + 1).astype(int)
     overlap = round(_OVERLAP_S * sfreq)
     data = signal.data.astype(np.float32)
@@ -285,7 +285,8 @@ def _assess(stretch: Stretch, fit: Fit, spikes_s: np.ndarray, scores: Scores) ->
 
     before, removed = in_band(stretch.data), in_band(fit.artifact)
     after = before - removed
-    moved = find_movement(stretch, after, removed, fit.repaired)
+    moved, n_unmarked = find_movement(stretch, after, removed, fit.repaired)
+    scores.large_episodes += n_unmarked
     stretch = replace(stretch, usable=stretch.usable & ~moved)
     scores.add_sizes(stretch, before, after)
     scores.add_harmonics(stretch, before, after)
@@ -293,7 +294,7 @@ def _assess(stretch: Stretch, fit: Fit, spikes_s: np.ndarray, scores: Scores) ->
     if stretch.held_out.any():
         scores.add_locked(stretch, "before", before)
         scores.add_locked(stretch, "after", before - in_band(fit.held_out_artifact))
-    maps = probe_maps(stretch, before)
+    maps = probe_maps(stretch, before, after)
     del before, removed, after
     scores.add_probes(Probes(stretch, maps), fit.respond)
     return moved

@@ -85,10 +85,17 @@ def describe(record: StepRecord, choices: list[dict[str, Any]]) -> None:
     if most["mean_beat_found"]:
         reasons = [
             f"Beside the mean beat, {most['free_components']} beat-to-beat and "
-            f"{most.get('slow_components', 0)} slow components stood above chance."
+            f"{most['slow_components']} slow components stood above chance."
         ]
     else:
         reasons = ["Nothing that repeats with the heartbeat stood out from the EEG."]
+    if most["remainder_bands"]:
+        reasons.append(
+            f"Variation without a fixed waveform was filtered in {most['remainder_bands']} "
+            "frequency bands, where it exceeded what the EEG could explain."
+        )
+    if most["movement_windows"]:
+        record.description += " Brief episodes with non-neural scalp maps were filtered out."
     if most.get("loops_used"):
         record.description += " Movement was regressed out using wire loops (Abbott et al., 2015)."
         record.references.append(_ABBOTT)
@@ -131,6 +138,11 @@ def judge(record: StepRecord) -> None:
         record.warn(f"{moved:.0f} % of the recording is marked BAD_motion.")
     elif moved:
         record.info(f"{moved:.1f} % of the recording is marked BAD_motion.")
+    if episodes := metrics["large_episodes_unmarked"]:
+        record.info(
+            f"{episodes:.0f} very large episodes were not marked as movement, because their scalp "
+            "maps could be the brain's or the eyes'."
+        )
 
 
 def note_gaps(record: StepRecord, beats_s: np.ndarray, usable: np.ndarray, sfreq: float) -> None:
