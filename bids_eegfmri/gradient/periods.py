@@ -10,6 +10,7 @@ from bids_eegfmri.common.resampling import resample
 
 _SHORTEST_SLICE_S = 0.02
 _LONGEST_SLICE_S = 0.3
+_SHORTEST_VOLUME_S = 0.2
 _SEARCH_HZ = 1000.0
 _UPSAMPLING = 8
 _STAND_IN_S = 1.5
@@ -34,17 +35,21 @@ class _Repeats:
     own_deficit: float
     pauses: bool
 
+    def nearest(self, hint_s: float) -> float | None:
+        lag_s = float(self.lags_s[np.argmin(np.abs(self.lags_s - hint_s))])
+        return lag_s if same_period(lag_s, hint_s) else None
+
     def confirm(self, hint_s: float, sfreq: float) -> float | None:
-        near = int(np.argmin(np.abs(self.lags_s - hint_s)))
-        lag_s, deficit = float(self.lags_s[near]), self.deficits[near]
-        if not same_period(lag_s, hint_s) or deficit > 0.6:
+        """The lag at the hint, unless a pause too brief to see puts the volumes elsewhere."""
+        lag_s = self.nearest(hint_s)
+        if lag_s is None or (deficit := self.deficits[self.lags_s == lag_s][0]) > 0.6:
             return None
         # Aliased content repeats only at whole samples, which makes a true TR look worse.
         may_alias = abs(lag_s * sfreq - round(lag_s * sfreq)) > 0.02
         as_good = deficit <= 5 * self.own_deficit + 0.004
         multiple = round(self.own_s / hint_s)
         divides = same_period(multiple * lag_s, self.own_s)
-        if self.pauses:
+        if self.pauses and self.own_s > min(0.6 * hint_s, 2 * _LONGEST_SLICE_S):
             return lag_s if divides and (multiple == 1 or may_alias or as_good) else None
         return lag_s if as_good or may_alias or divides or self.own_s <= _LONGEST_SLICE_S else None
 
@@ -65,23 +70,44 @@ def find_period(data: np.ndarray, sfreq: float, hints_s: Sequence[float]) -> Per
         data, sfreq = resample(data, sfreq, _SEARCH_HZ), _SEARCH_HZ
     wave = _repeats(data, sfreq)
     # Aliasing and jitter spoil the waveform's repeats, but not those of its loudness.
-    loudness = np.sqrt((data**2).sum(axis=0, keepdims=True))
-    loudness = ndimage.gaussian_filter1d(loudness, max(_LOUDNESS_S * sfreq, 1))
-    outline = _repeats(loudness - loudness.mean(), sfreq)
-    outline_s = outline.own_s if outline and outline.pauses else None
-    for hint_s in hints_s:
-        if outline_s and same_period(outline_s, hint_s):
-            return Period(outline_s, True)
-        if wave and not outline_s and (period_s := wave.confirm(hint_s, source_sfreq)):
-            return Period(period_s, True)
-    if outline_s:
-        return Period(outline_s, True)
+    power = (data**2).sum(axis=0)
+    loudness = ndimage.gaussian_filter1d(np.sqrt(power), max(_LOUDNESS_S * sfreq, 1))
+    outline = _repeats(loudness[None] - loudness.mean(), sfreq)
+    views = [view for view in (wave, outline) if view]
+    hinted = [view.nearest(hint_s) for hint_s in hints_s for view in views]
+    for lag_s in [*hinted, *(view.own_s for view in views[::-1])]:
+        if lag_s and find_pause(_folded(power, lag_s * sfreq), sfreq)[0] is not None:
+            return Period(lag_s, True)
     if wave is None:
         return None
-    if wave.pauses:
+    for hint_s in hints_s:
+        if period_s := wave.confirm(hint_s, source_sfreq):
+            return Period(period_s, True)
+    if wave.pauses and wave.own_s > 2 * _LONGEST_SLICE_S:
         return Period(wave.own_s, True)
     target_s = wave.own_s * max(round(_STAND_IN_S / wave.own_s), 1)
     return Period(float(wave.lags_s[np.argmin(np.abs(wave.lags_s - target_s))]), False)
+
+
+def find_pause(power: np.ndarray, sfreq: float) -> tuple[int | None, int]:
+    """In one period's power, where a quiet ends that outlasts all others, and its length."""
+    loud = loud_samples(power)
+    if len(loud) < 2:
+        return None, 0
+    gaps = np.diff(loud, prepend=loud[-1] - len(power))
+    second, longest = np.argsort(gaps)[-2:]
+    stands_out = gaps[longest] - gaps[second] > max(0.002 * sfreq, 2, 0.05 * gaps[longest])
+    several_slices = len(power) > _SHORTEST_VOLUME_S * sfreq
+    return (int(loud[longest]) if stands_out and several_slices else None), int(gaps[longest])
+
+
+def loud_samples(power: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(power > 0.02 * np.quantile(power, 0.995) + np.quantile(power, 0.05))
+
+
+def _folded(power: np.ndarray, period: float) -> np.ndarray:
+    starts = np.round(np.arange(0, len(power) - period, period)[:8]).astype(int)
+    return power[starts[:, None] + np.arange(int(period))].mean(axis=0)
 
 
 def find_slices(template: np.ndarray, sfreq: float, active_s: float) -> tuple[float, int] | None:
@@ -97,7 +123,10 @@ def find_slices(template: np.ndarray, sfreq: float, active_s: float) -> tuple[fl
         if abs(near_s - count * period_s) < 0.002:
             period_s = float(near_s / count)
     most = int(template.shape[1] / sfreq / period_s + 0.2)
-    return period_s, max(min(int(np.ceil(active_s / period_s - 0.05)), most), 1)
+    energy = np.cumsum((template.astype(np.float64) ** 2).sum(axis=0))
+    edges = np.arange(most + 1) * period_s * sfreq
+    slots = np.diff(np.interp(edges, np.arange(len(energy)), energy))
+    return period_s, int(np.flatnonzero(slots >= 0.3 * np.median(slots[:3]))[-1]) + 1
 
 
 def _peaks(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:

@@ -239,8 +239,8 @@ def _restore_flat(data: np.ndarray, sfreq: float, health: Health, values: np.nda
 
 def _within(span: Event, others: list[Event]) -> bool:
     return any(
-        other.onset_s - 0.3 <= span.onset_s
-        and span.onset_s + span.duration_s <= other.onset_s + other.duration_s + 0.3
+        other.onset_s - 0.5 <= span.onset_s
+        and span.onset_s + span.duration_s <= other.onset_s + other.duration_s + 0.5
         for other in others
     )
 

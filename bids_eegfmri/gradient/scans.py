@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from bids_eegfmri.gradient.alignment import follow, refine, volume_template
-from bids_eegfmri.gradient.periods import find_period, find_slices
+from bids_eegfmri.gradient.periods import find_pause, find_period, find_slices, loud_samples
 from bids_eegfmri.gradient.results import Scan
 from bids_eegfmri.gradient.trace import Trace, mean_repeat
 
@@ -70,7 +70,7 @@ def _loud_stretch(level: np.ndarray, peak: int, bin_s: float, window_s: float) -
     """The bins around the peak that belong to one scan, the gaps of a sparse one included."""
     low = max(peak - round(window_s / bin_s), 0)
     window = level[low : peak + round(window_s / bin_s)]
-    loud = low + np.flatnonzero(window >= 0.25 * np.quantile(window, 0.97))
+    loud = low + np.flatnonzero(window >= 0.25 * np.sort(window)[-max(len(window) // 60, 1)])
     gaps = np.diff(loud)
     long = gaps[gaps * bin_s > 0.4]
     recurs = len(long) > 2 or (len(long) == 2 and np.ptp(long) <= 2)
@@ -85,7 +85,7 @@ def _scan_at(
 ) -> FoundScan | None:
     sfreq = trace.sfreq
     data = trace.read(*stretch)
-    if not _is_broadband(data, sfreq):
+    if not is_broadband(data, sfreq):
         return None
     found = find_period(data, sfreq, hints_s)
     if found is None:
@@ -101,16 +101,20 @@ def _scan_at(
     if len(chain) < 2:
         return None
     template = volume_template(trace, chain, int(period))
-    if not _is_broadband(template, sfreq):
+    if not is_broadband(np.tile(template, 2), sfreq):
         return None
     start, stop = (_edge(trace, chain, period, low, high, at_start=end) for end in (True, False))
-    pause, quiet = _pause(template, sfreq)
-    start_seen, stop_seen = (room > quiet + 0.05 * sfreq for room in (start - low, high - stop))
+    pause, quiet = find_pause((template**2).sum(axis=0), sfreq)
+    # The stop comes after the last slice's quiet, and the start after the first one's.
+    start_seen, stop_seen = start - low > quiet + 0.005 * sfreq, high - stop > 0.005 * sfreq
     if start_seen or (pause is None and not stop_seen):
         phase = start - chain[0]
+    elif pause is None:
+        phase = stop - chain[-1]
     else:
-        phase = stop - chain[-1] if pause is None else pause
-    start, stop = start if start_seen else low, stop if stop_seen else high
+        phase = start - chain[0] if _near(start - chain[0] - pause, period, sfreq) else pause
+    start = start if start - low > 0.005 * sfreq else low
+    stop = stop if stop_seen else high
     positions = _cover(chain + phase % period, period, start, stop)
     whole = (positions > start - 0.01 * period) & (positions + 0.9 * (period - quiet) < stop)
     if not whole.any() or len(positions) < 2:
@@ -122,14 +126,17 @@ def _scan_at(
         positions = positions[: len(whole)]
     period = float(np.mean(np.diff(positions)))
     template = volume_template(trace, positions[whole], int(period))
-    energy = np.cumsum((template.astype(np.float64) ** 2).sum(axis=0))
-    active_s = float(np.searchsorted(energy, 0.995 * energy[-1]) / sfreq)
+    active_s = float(loud_samples((template**2).sum(axis=0)).max(initial=1) / sfreq)
     slices = find_slices(template, sfreq, active_s) or (None, None)
     scan = Scan(positions / sfreq, period / sfreq, start / sfreq, stop / sfreq, active_s, *slices)
     return FoundScan(scan, found.is_tr, start_seen, stop_seen, float(template.std()))
 
 
-def _is_broadband(data: np.ndarray, sfreq: float) -> bool:
+def _near(offset: float, period: float, sfreq: float) -> bool:
+    return abs((offset + period / 2) % period - period / 2) < 0.015 * sfreq
+
+
+def is_broadband(data: np.ndarray, sfreq: float) -> bool:
     """Whether the high frequencies are more than mains hum and a few lines of the pump."""
     n = data.shape[1]
     if n < 16:
@@ -169,32 +176,23 @@ def _edge(
     )
     first, last = max(int(bounds[0]), low), min(int(bounds[-1]), high)
     repeats = repeats[:, :, first - bounds[0] : last - bounds[0]].astype(np.float64)
-    model, observed = np.median(repeats, axis=0), trace.read(first, last)
+    model, observed = repeats.mean(axis=0), trace.read(first, last)
     loudness = (repeats**2).sum(axis=1).mean(axis=0)
     tolerance = 1e-4 * loudness.mean() * 0.06 * trace.sfreq
     # The part of the outermost repeat that is surely artifact shows how well the model fits.
-    sure = slice(-int(0.3 * period), None) if at_start else slice(int(0.3 * period))
+    share = np.cumsum(loudness) / (loudness.sum() + 1e-30)
+    sure = share > 0.85 if at_start else share < 0.15
     if ((observed - model)[:, sure] ** 2).sum() < 0.05 * loudness[sure].sum():
-        gain = np.cumsum(((2 * observed - model) * model).sum(axis=0))
+        # What only resembles the EEG of the few repeats must not count as artifact.
+        noise = np.median(((observed - model)[:, sure] ** 2).sum(axis=0))
+        gain = np.cumsum(((2 * observed - model) * model).sum(axis=0) - at_start * noise)
     else:  # aliasing or jitter leaves only the loudness to go by
         width = max(round(0.004 * trace.sfreq), 3)
         heard = ndimage.maximum_filter1d((observed**2).sum(axis=0), width)
-        gain = np.cumsum(np.minimum(heard, loudness) - 0.3 * loudness)
+        gain = np.cumsum(np.minimum(heard, loudness) - 0.3 * loudness - 0.02 * loudness.mean())
     gain = np.concatenate([[0], -gain if at_start else gain])
     latest = first + int(np.flatnonzero(gain >= gain.max() - tolerance)[-1])
     return latest if latest == high else max(latest - round(0.0005 * trace.sfreq), low)
-
-
-def _pause(template: np.ndarray, sfreq: float) -> tuple[int | None, int]:
-    """Where the pause between volumes ends, if one stands out, and the longest quiet in samples."""
-    power = (np.diff(template, append=template[:, :1]) ** 2).sum(axis=0)
-    loud = np.flatnonzero(power > 0.02 * np.quantile(power, 0.995))
-    if len(loud) < 3:
-        return None, 0
-    gaps = np.diff(loud, prepend=loud[-1] - len(power))
-    second, longest = np.argsort(gaps)[-2:]
-    stands_out = gaps[longest] - gaps[second] > max(0.002 * sfreq, 2)
-    return (int(loud[longest]) if stands_out else None), int(gaps[longest])
 
 
 def _cover(chain: np.ndarray, period: float, start: int, stop: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from bids_eegfmri.gradient.slices import SliceModel
 
 _BAND_EDGES_HZ = (2, 4, 6, 9, 13, 18, 25, 35, 50, 70, 100, 150, 250, 500, 1000)
 _MOST_VOLUMES = 100  # enough for a covariance
+_PULSE_BELOW_HZ = 14.0
 _OUTLIER_POWER = 10.0  # which noise exceeds once in 22,000 times
 _SIZES = np.geomspace(0.3, 1e10, 48)
 
@@ -36,6 +37,7 @@ class Shrinker:
         self, deviations: np.ndarray, steady: np.ndarray, hz: np.ndarray, n_fitted: int = 1
     ):
         _, n_channels, n_bins = deviations.shape
+        self.hz = hz
         rows = np.flatnonzero(steady)
         n_all = len(rows)
         self.sample = deviations[rows[:: -(-n_all // _MOST_VOLUMES)]]
@@ -91,12 +93,17 @@ class Shrinker:
                 white -= fitted[:, band.bins]
             observed = power(white) / noise
             parts.append((axes, white, observed, np.maximum(strengths / strengths[-1], 0)))
-        sizes, odds = np.hstack([_size(observed, strengths) for _, _, observed, strengths in parts])
-        # The artifact of a slice or a pause spans many harmonics, and a heartbeat's rhythm one.
-        around = ndimage.median_filter(odds, footprint=np.array([1, 1, 0, 1, 1]), mode="mirror")
-        needed = np.where(around > 1, log_odds / 2, 3 * log_odds)
+        _, odds = np.hstack([_size(observed, strengths) for _, _, observed, strengths in parts])
+        # The artifact of a slice or a pause spans many harmonics. A lone slow one is more likely
+        # a heart in step with the TR, which does not average out as independent noise does.
+        around = ndimage.rank_filter(odds, 1, footprint=np.array([1, 1, 0, 1, 1]), mode="nearest")
+        needed = np.where(around > 0.5, log_odds / 2, 3 * log_odds)
+        rhythm = (self.hz < _PULSE_BELOW_HZ) & (odds > 8 * np.maximum(around, 0.25))
+        doubt = np.where(rhythm, max(n / 3, 3), 1)
         for band, (axes, white, observed, strengths) in zip(self.bands, parts, strict=True):
-            prior = np.outer(strengths, (sizes * (odds > needed))[band.bins])
+            observed = observed / doubt[band.bins]
+            sizes, odds = _size(observed, strengths)
+            prior = np.outer(strengths, sizes * (odds > needed[band.bins]))
             ratio = observed / (1 + prior)
             prior += np.maximum(ratio.mean(axis=0) - 1 - (2 + log_odds) / np.sqrt(len(ratio)), 0)
             prior += np.where(ratio > _OUTLIER_POWER + needed[band.bins], observed, 0)

@@ -11,11 +11,12 @@ from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.common.scans import BoldTiming
 from bids_eegfmri.common.signals import Channels, SignalSource
 from bids_eegfmri.gradient import markers as mk
+from bids_eegfmri.gradient.alignment import volume_template
 from bids_eegfmri.gradient.blocks import LONGEST_LEAD_S, Block, block_of_scan, blocks_of_train, join
 from bids_eegfmri.gradient.matching import match_bolds
 from bids_eegfmri.gradient.periods import same_period
 from bids_eegfmri.gradient.results import VolumeTiming
-from bids_eegfmri.gradient.scans import FoundScan, find_scans
+from bids_eegfmri.gradient.scans import FoundScan, find_scans, is_broadband
 from bids_eegfmri.gradient.trace import Trace, read_trace
 from bids_eegfmri.settings.gradient import TimingSettings
 
@@ -74,7 +75,7 @@ def find_volumes(
     _check_overrides(settings, reading, blocks, record)
     _describe(record, reading, blocks, scans, bool(bolds))
     if not scans:
-        _check_quiet(trace, record)
+        _check_quiet(trace, blocks, record)
     return _assemble(blocks, bolds, settings, reading.series, scans, record)
 
 
@@ -175,7 +176,8 @@ def _check_overrides(
         )
 
 
-def _check_quiet(trace: Trace, record: StepRecord) -> None:
+def _check_quiet(trace: Trace, blocks: list[Block], record: StepRecord) -> None:
+    """Where no scan was found, makes sure that none was missed."""
     loud_s = np.count_nonzero(trace.level_uv > _LOUD_UV) * trace.bin_s
     if loud_s > max(3, 0.1 * len(trace.level_uv) * trace.bin_s):
         record.severe(
@@ -183,6 +185,19 @@ def _check_quiet(trace: Trace, record: StepRecord) -> None:
             "gradient artifact was found, so it stays in the EEG. If the scanner was running, "
             "give its TR with --repetition-time."
         )
+    elif any(_follows_markers(trace, block) for block in blocks):
+        record.severe(
+            "Interference follows the volume markers but could not be timed, so it stays in the "
+            "EEG. Inspect the recording."
+        )
+    elif blocks:
+        record.info("There are volume markers but no gradient artifact: it was removed before.")
+
+
+def _follows_markers(trace: Trace, block: Block) -> bool:
+    positions = block.onsets_s * trace.sfreq
+    template = volume_template(trace, positions, int(block.period_s * trace.sfreq))
+    return len(positions) > 5 and is_broadband(np.tile(template, 2) / 2, trace.sfreq)
 
 
 def _describe(
@@ -205,8 +220,6 @@ def _describe(
     record.description += (
         " and aligned to a fraction of a sample by cross-correlation." if scans else "."
     )
-    if not scans:
-        record.info("There are volume markers but no gradient artifact: it was removed before.")
     if not all(found.is_tr for found in scans):
         record.warn(
             "The slices follow each other without a pause, so the signal does not show the TR. "

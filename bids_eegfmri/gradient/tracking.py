@@ -93,7 +93,9 @@ def _blocks(
 
 def _filtered(data: np.ndarray, gain: np.ndarray, epochs: Epochs) -> np.ndarray:
     size = fft.next_fast_len(data.shape[1] + round(epochs.sfreq), real=True)
-    response = np.interp(fft.rfftfreq(size, 1 / epochs.sfreq), epochs.hz, gain).astype(np.float32)
+    # In logarithms, so that a line between two harmonics stays in the notch of the nearer.
+    hz = fft.rfftfreq(size, 1 / epochs.sfreq)
+    response = np.exp(np.interp(hz, epochs.hz, np.log(gain + 1e-4 * gain.max()))).astype(np.float32)
     fade = np.clip(
         np.minimum(np.arange(data.shape[1]), np.arange(data.shape[1])[::-1])
         / (0.04 * epochs.sfreq),
