@@ -20,7 +20,7 @@ from bids_eegfmri.bcg.remainder import RemainderFilter
 from bids_eegfmri.bcg.stretch import Fit, Stretch
 
 MODEL_SFREQ = 125.0
-_MAX_ROUNDS = 4
+_MAX_ROUNDS = 3
 
 Estimator = Callable[[np.ndarray], np.ndarray]
 

@@ -68,7 +68,7 @@ def fit_dual_array(stretch: Stretch, wiring: Wiring) -> Fit:
             # Near-Gaussian components never settle; the mean of the repeats does.
             warnings.filterwarnings("ignore", message="Picard did not converge")
             unmixing = picard(
-                sample.T, ortho=False, extended=False, whiten=False, max_iter=40, tol=1e-3,
+                sample.T, ortho=False, extended=False, whiten=False, max_iter=60, tol=1e-3,
                 random_state=seed,
             )[1]  # fmt: skip
         filters = sphere @ unmixing.T

@@ -1,9 +1,10 @@
 """Regression on carbon wire loops, which see the movement and none of the brain."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from bids_eegfmri.bcg.filters import bandpass, row_power, smooth
+from bids_eegfmri.bcg.noise import relative_power
 from bids_eegfmri.bcg.stretch import Fit, Stretch
 
 _PUBLISHED_LAGS_S = (-0.012, 0.0, 0.012)
@@ -67,24 +68,32 @@ class LoopRegression:
         self, data: np.ndarray, loops: np.ndarray, sfreq: float, n_good: int, mask: np.ndarray
     ):
         self.size = round(min(_BLOCK_S * sfreq, mask.sum() / 8))
-        self.n_samples = len(data)
         lags = np.round(np.array(_LAGS_S) * sfreq).astype(int)
         loops = loops / (np.percentile(np.abs(loops[mask > 0]), 75, axis=0) + 1e-12)
         self.design = self._blocks(_lagged(loops.astype(np.float32), np.unique([lags, -lags])))
         self.ridge, self.local = np.inf, (0.0, 0.0)
         self.explained = 0.0
         good = data[:, :n_good]
-        left = good
-        # The second pass weighs down what the loops could not explain, not what they could.
+        self.gate = np.ones((len(data), 1), np.float32)
+        # First on the calm stretches; then on all that this first fit explains, however large.
+        weights = _calm(good, mask, sfreq) * _calm(loops, mask, sfreq)
         for _ in range(2):
-            power = np.maximum(smooth(row_power(left), 0.3 * sfreq), 1e-20)
-            weights = mask * np.minimum(3 * np.median(power[mask > 0]) / power, 1)
             self._weigh(weights)
             self._choose_ridge(good)
             if np.isinf(self.ridge):
                 return
             left = good - self.estimate(good)
+            weights = _calm(left, mask, sfreq) ** 2
         self._choose_local(left)
+        # A fault in a loop must not be copied: a large prediction has to show in the EEG.
+        fitted = self.estimate(good)
+        power = smooth(row_power(fitted), 0.2 * sfreq)
+        shared = smooth(np.mean(fitted * good, axis=1), 0.2 * sfreq)
+        large = power > 2 * np.median(row_power(left)[mask > 0])
+        self.gate[large, 0] = np.clip(4 * shared[large] / power[large] - 1, 0, 1)
+        self.gate = smooth(
+            ndimage.minimum_filter1d(self.gate, round(0.2 * sfreq), axis=0), 0.1 * sfreq
+        )
 
     def _blocks(self, values: np.ndarray) -> np.ndarray:
         padded = np.pad(values, ((0, -len(values) % self.size), (0, 0)))
@@ -153,7 +162,11 @@ class LoopRegression:
             fitted += (self.design * np.maximum(-place, 0)) @ local[:-2]
             fitted += (self.design * (1 - np.abs(place))) @ local[1:-1]
             fitted += (self.design * np.maximum(place, 0)) @ local[2:]
-        return fitted.reshape(-1, signal.shape[1])[: self.n_samples]
+        return fitted.reshape(-1, signal.shape[1])[: len(signal)] * self.gate
+
+
+def _calm(data: np.ndarray, mask: np.ndarray, sfreq: float) -> np.ndarray:
+    return 3 * mask / np.maximum(relative_power(data, mask, 0.3 * sfreq), 3)
 
 
 def _gain(coefficients: np.ndarray, gram: np.ndarray, product: np.ndarray) -> float:

@@ -15,6 +15,7 @@ from bids_eegfmri.bcg.stretch import MIN_BEATS, Stretch
 BAND_HZ = ((0.5, 1.5), (38.0, 42.0))
 PROBES = ("spike", "evoked", "alpha")
 _PROBE_S = 1.0
+_MIN_CHANNELS_TO_CUT = 12
 
 
 def _probe_waveforms(sfreq: float) -> np.ndarray:
@@ -41,7 +42,9 @@ def probe_maps(stretch: Stretch, before: np.ndarray, after: np.ndarray) -> np.nd
     """
     rows = np.flatnonzero(stretch.usable)[::3]
     products = load_diagonal(covariance(before[rows]), 1e-6)
-    if stretch.positions is None:
+    if stretch.positions is None and stretch.n_good < _MIN_CHANNELS_TO_CUT:
+        maps = covariance(after[rows]) + 0.002 * products
+    elif stretch.positions is None:
         values, vectors = np.linalg.eigh(products)
         values[-3:] = np.median(values)
         maps = (vectors * values) @ vectors.T

@@ -24,6 +24,7 @@ from bids_eegfmri.common.signals import Channels, Signal
 from bids_eegfmri.settings.bcg import BcgSettings
 
 _FIT_SFREQ = 250.0
+_MIN_FIT_SFREQ = 100.0
 _MAX_STRETCH_S = 900.0
 _MAX_STRETCH_VALUES = 16e6
 _MAX_GROUP_VALUES = 5_000_000
@@ -169,7 +170,7 @@ def _clean(
     sfreq, n_samples = signal.sfreq, signal.data.shape[1]
     # The pulse has next to nothing above 50 Hz, but loops also see faster vibration.
     wanted = MODEL_SFREQ if settings.bcg_method == "auto" and not picks.loops else _FIT_SFREQ
-    fit_sfreq = sfreq if sfreq <= 1.2 * wanted else wanted
+    fit_sfreq = sfreq if _MIN_FIT_SFREQ <= sfreq <= 1.2 * wanted else wanted
     longest_s = min(max(_MAX_STRETCH_VALUES / len(picks.cleaned) / fit_sfreq, 120), _MAX_STRETCH_S)
     edges = np.linspace(0, n_samples, int(np.ceil(signal.duration_s / longest_s)) + 1).astype(int)
     overlap = round(_OVERLAP_S * sfreq)

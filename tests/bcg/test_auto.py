@@ -132,6 +132,14 @@ def test_loops_are_used_only_if_they_help():
     assert "were not used" in clean(case).record.reason
 
 
+def test_a_fault_in_a_loop_is_not_copied_into_the_eeg():
+    case = make(5, 60, n_loops=4, movement_uv=100)
+    case.signal.data[-1] += 3000 * spike_shape(np.arange(15_000) / 250 - 35)
+    result = clean(case)
+    assert result.record.metrics["choices"][0]["loops_used"]
+    assert np.abs(band(result.signal.data[:25] - case.brain, 250))[:, 8500:9000].max() < 60
+
+
 def test_bundles_are_used():
     case = make(6, 60, side=7, bundles=True, movement_uv=100, positions=False)
     result = clean(case)

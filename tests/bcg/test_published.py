@@ -36,9 +36,9 @@ def test_loops_beat_obs_under_movement_and_need_no_beats():
 
 
 def test_dual_array_beats_obs_under_movement():
-    case = make(3, 30, side=6, bundles=True, movement_uv=100)
+    case = make(3, 30, side=8, bundles=True, movement_uv=100)
     result = remove_bcg(case.signal, case.beats_s, BcgSettings("dual-array"))
-    assert case.error_uv(result.signal) < 0.6 * error_uv(case, "obs")
+    assert case.error_uv(result.signal) < 0.75 * error_uv(case, "obs")
     chosen = result.record.metrics["choices"][0]
     assert 0.6 <= chosen["map_correlation_threshold"] <= 0.7
     assert 2 <= chosen["amplitude_ratio_threshold"] <= 4

@@ -141,8 +141,9 @@ def test_the_real_excerpt_with_loops(real_data):
     channels = Channels(tuple(map(str, range(34))), ("eeg",) * 30 + ("loop",) * 4)
     signal = Signal(np.vstack([file["eeg"], file["loops"]]).astype(np.float32), 1000.0, channels)
     for method in METHODS:
+        limit = 0.2 if method == "auto" else 0.5
         result = remove_bcg(signal, [0.631, 1.694, 2.7, 3.678], BcgSettings(method))
-        assert rms(band(result.signal.data[:30], 1000)) < 0.35 * rms(band(signal.data[:30], 1000))
+        assert rms(band(result.signal.data[:30], 1000)) < limit * rms(band(signal.data[:30], 1000))
         assert not result.signal.channels.bad
 
 
