@@ -24,7 +24,8 @@ from bids_eegfmri.motion.rigid import (
     transform_points,
 )
 
-PEERS = {"ANTsPy": ("antspyx", "0.6.3"), "nipy": ("nipy", "0.6.1")}
+# nipy's realignment fails under NumPy 2.4.
+PEERS = {"ANTsPy": ["antspyx==0.6.3"], "nipy": ["nipy==0.6.1", "numpy==2.2.6"]}
 ONE_THREAD = dict.fromkeys(
     ("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"
 )
@@ -90,7 +91,7 @@ def known_movements(volume: np.ndarray, grid: Grid, brain_mm: np.ndarray, quick:
             Row(case, "Its error over ours", means[name] / rows[0].value, "hybrid", at_least(1)),
             Row(case, "Its time over ours", peer_cpu_s[name] / cpu_s, "hybrid", at_least(2)),
         ]
-    versions = " and ".join(f"{name} {version}" for name, (_, version) in PEERS.items())
+    versions = " and ".join(f"{name} {pins[0].split('==')[1]}" for name, pins in PEERS.items())
     note = (
         f"A real BOLD volume is moved at random {n_volumes - 1} times with fifth-order splines, "
         "and 1.5 % noise is added. The error is the mean distance between the true and estimated "
@@ -106,7 +107,7 @@ def _run_peer(name: str, series: np.ndarray, grid: Grid) -> tuple[list[np.ndarra
         source, result = Path(folder, "bold.nii"), Path(folder, "result.json")
         nib.Nifti1Image(series, grid.affine).to_filename(source)
         try:
-            python = peer_python(name.lower(), ["==".join(PEERS[name])])
+            python = peer_python(name.lower(), PEERS[name])
             script = Path(__file__).with_name("motion_peer.py")
             measure(
                 [python, "-I", script, name, source, result], env=ONE_THREAD | {"TMPDIR": folder}

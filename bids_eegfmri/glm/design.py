@@ -1,7 +1,7 @@
 """Design matrices with the HRF at several lags.
 
-Klovatch-Podlipsky et al. (2016), NeuroImage 142:674-686, "fMRI image analysis". Each lag is a
-model of its own, with every condition at that lag; only FIR bins are fitted together.
+Klovatch-Podlipsky et al. (2016), section "fMRI image analysis". Each lag is a model of its own,
+with every condition at that lag; only FIR bins are fitted together.
 """
 
 from collections.abc import Mapping, Sequence

@@ -19,7 +19,8 @@ from bids_eegfmri.settings.fmri import GlmSettings
 MIN_DOF = 15
 REFERENCES = (
     "Klovatch-Podlipsky I, Gazit T, Fahoum F, et al. (2016). Dual array EEG-fMRI: an approach for "
-    "motion artifact suppression in EEG recorded simultaneously with fMRI. NeuroImage 142:674-686.",
+    "motion artifact suppression in EEG recorded simultaneously with fMRI. NeuroImage, "
+    "doi:10.1016/j.neuroimage.2016.07.014.",
     "Worsley KJ, Liao CH, Aston J, et al. (2002). A general statistical analysis for fMRI data. "
     "NeuroImage 15:1-15.",
     "Nichols TE, Holmes AP (2002). Nonparametric permutation tests for functional neuroimaging: "
@@ -136,9 +137,11 @@ def fit_design(
         return []
     conditions = [condition for condition in design.conditions if condition.label in usable]
     estimates = [fit_condition(data, design, c, usable[c.label]) for c in conditions]
-    quiet = np.all([np.abs(e.z).max(axis=0) < RESPONDING_Z for e in estimates], axis=0)
+    strengths = np.array([np.abs(estimate.z).max(axis=0) for estimate in estimates])
     results = []
-    for condition, estimate in zip(conditions, estimates, strict=True):
+    for condition, estimate, strength in zip(conditions, estimates, strengths, strict=True):
+        # Another condition's response is noise to this one, and the surrogates must meet it.
+        quiet = (strength < RESPONDING_Z) | (strength < strengths.max(axis=0))
         threshold_z = max(
             estimate.bonferroni_z(settings.fwe_alpha),
             surrogate_threshold(data, design, condition, quiet, settings.fwe_alpha),

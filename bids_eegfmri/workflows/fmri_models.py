@@ -235,17 +235,22 @@ def publish(
 
 
 def combine_runs(
-    session: Session, models: Sequence[RunModel], settings: GlmSettings, out_dir: Path
+    session: Session, models: Sequence[RunModel | None], settings: GlmSettings, out_dir: Path
 ) -> RunModel:
-    """Fixed effects in the space of the first run, for each condition that several runs have."""
+    """Fixed effects in the space of the first run, for each condition that several runs have.
+
+    None stands for a run that failed.
+    """
     where = fmri_outputs.session_folder(out_dir, session)
     where.clear()
     record = StepRecord("fixed_effects", "none")
-    fitted = sorted((model for model in models if model.results), key=lambda model: model.stem)
+    fitted = sorted((m for m in models if m and m.results), key=lambda model: model.stem)
     if len(fitted) < 2 or (frame := fitted[0].frame) is None:
         record.info("Fewer than two runs have a model, so there is nothing to combine.")
         return RunModel(record, [], where.stem)
 
+    if n_failed := sum(model is None for model in models):
+        record.warn(f"{n_failed} of {len(models)} runs failed and are not in the combined maps.")
     by_name: dict[tuple[bool, str], list[tuple[Result, np.ndarray, RunModel]]] = {}
     for model in fitted:
         matrix = _align(frame, model.frame) if model.frame else None

@@ -135,3 +135,17 @@ def test_the_group_test_is_a_t_test_whose_false_clusters_are_rare(n):
     assert result.clusters[0].voxel == 9
     t = stats.ttest_1samp([e.effect for e in active], 0).statistic
     np.testing.assert_allclose(result.estimate.z, t_to_z(t, n - 1), atol=1e-3)
+
+
+def test_a_chance_likeness_to_another_type_raises_the_threshold():
+    spikes = spikes_at(event_times(0))
+    design = build(spikes)[0]
+    noise = ar_noise(0.2)
+    noise[:2, :2] += 60 * design.eeg_columns["spike_lag3"]
+    data = prepared_noise(noise, design)
+    # Trains that happen to resemble the first at some other lag.
+    for seed in (12, 28, 59):
+        spike, wave = fit(data, *build(spikes + spikes_at(event_times(seed), "wave"))[:2])
+        assert spike.clusters
+        assert np.abs(wave.estimate.z).max() > wave.estimate.bonferroni_z(0.05)
+        assert not wave.clusters

@@ -136,8 +136,9 @@ def test_runs_with_few_events_are_aligned_and_combined(tmp_path):
         run = write_run(tmp_path, series, f"sub-01_task-rest_run-{number}")
         models.append(fit(run, spikes_at(onsets_s), out))
     before = files(out)
-    combined = fmri_steps.combine_runs(SESSION, models, GlmSettings(), out)
+    combined = fmri_steps.combine_runs(SESSION, [*models, None], GlmSettings(), out)
     assert combined.stem == "sub-01"
+    assert "1 of 3 runs failed" in said(combined, "warning")
     clusters = read(out, "*_clusters.tsv")
     assert distance_mm(clusters, FOCUS_MM) < 4.5
     assert clusters.peak_z[0] > 1.2 * max(model.results[0].estimate.z.max() for model in models)
