@@ -29,6 +29,7 @@ class Style:
     lost: float = 0.1
     squashed: float = 0.1
     strays: int = 0
+    leads: bool = False
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,12 @@ class RealHead:
             "ball": (np.hypot(out / radius, 2 * up / height - 1) - 1) * min(radius, height / 2),
         }[style.shape]
         share = np.clip(0.5 - distance, 0, 1) * (self.solid[box] < 0.8) * (up > -3)
+        if style.leads:
+            lead = np.cross(axis, [1.0, 0, 0.2])
+            lead /= np.linalg.norm(lead)
+            along = np.clip(offsets @ lead, 0, 16)[..., None]
+            wire = np.linalg.norm(offsets - along * lead - 1.5 * axis, axis=-1)
+            share = np.maximum(share, 0.6 * np.clip(1.5 - wire, 0, 1))
         value = 130 * style.brightness * rng.uniform(0.8, 1.2)
         data[box] = np.maximum(data[box], share * value)
 

@@ -56,6 +56,12 @@ class Bumps:
         perfect &= self.contrast > 3
         return (self.relief_mm > 0.9) & (alone & (self.elongation < 1.8) | perfect)
 
+    @property
+    def disc(self) -> np.ndarray:
+        """Which are wide and circular as far as their neighbours let one see."""
+        circular = (self.elongation < 1.15) & (self.roundness > 0.65)
+        return circular & (self.radius_mm > 4.5) & (self.relief_mm > 2)
+
     def distinct(self) -> "Bumps":
         """The best of each set that overlaps."""
         merit = self.roundness**2 * self.relief_mm * self.radius_mm / self.elongation
@@ -87,7 +93,7 @@ def find_bumps(scalp: Scalp, expected_mm: np.ndarray | None = None) -> Bumps:
 
 
 def _with_ground(scalp: Scalp, bumps: Bumps) -> Bumps:
-    """Measure the unevenness of the skin between the bumps, which tells an ear from an electrode."""
+    """Measure the unevenness of the skin between bumps, which tells an ear from an electrode."""
     if not len(bumps):
         return bumps
     grid = scalp.grid
@@ -148,9 +154,9 @@ def _measure(scalp: Scalp, seeds_mm: np.ndarray) -> Bumps:
 
 
 def find_crowded(scalp: Scalp, expected_mm: np.ndarray, radius_mm: float, top_mm: float) -> Bumps:
-    """Pedestals of a known size near these points, where they touch each other or an ear.
+    """Pedestals of a known size near these points, where they touch each other.
 
-    Their outlines are incomplete, so we look for a disc that is full and free on opposite sides.
+    Their outlines are incomplete, so we look for a disc that is full, flat and partly free.
     """
     first, second = tangents(unit(scalp.at(scalp.normals, expected_mm)))
     plane = np.stack([first, second], axis=1)
@@ -170,7 +176,7 @@ def find_crowded(scalp: Scalp, expected_mm: np.ndarray, radius_mm: float, top_mm
     free = edge[rows, best]
     one_sided = np.linalg.norm(free @ HARMONICS[:, 1:3], axis=1) / (free.sum(1) + 1e-6)
     ring = points[:, None] + spokes[:, 0] * (radius_mm - 2)
-    tops = np.median(scalp.at(scalp.top_mm, ring), axis=1)
+    lower, tops, upper = np.percentile(scalp.at(scalp.top_mm, ring), [25, 50, 75], axis=1)
     ones = np.ones(len(points))
     bumps = Bumps(
         points_mm=scalp.point(points - scalp.centre_mm),
@@ -184,6 +190,7 @@ def find_crowded(scalp: Scalp, expected_mm: np.ndarray, radius_mm: float, top_mm
     return bumps[
         (inside[rows, best].mean(1) > 0.88)
         & (free.mean(1) > 0.2)
+        & (upper - lower < 2.5)
         & (one_sided < 0.7)
         & (np.abs(tops / top_mm - 1) < 0.25)
         & (np.linalg.norm(points - expected_mm, axis=1) < 4.5)
@@ -194,7 +201,7 @@ def _trace_outlines(relief: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     """The radius of half height on each spoke (NaN if none), the ground's level and the top's."""
     profile = np.median(relief, axis=1)
     # The crest is the centre of a bump or the rim of a ring, never a neighbour beyond a trough.
-    highest = np.maximum.accumulate(profile, axis=1)
+    highest = np.maximum.accumulate(profile * (RADII_MM >= 2), axis=1)
     fallen = np.logical_or.accumulate((profile < 0.6 * highest) & (highest > 0.7), axis=1)
     own = np.where(fallen | (RADII_MM > 6), -np.inf, profile)
     peak = own.max(1)

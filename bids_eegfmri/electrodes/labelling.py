@@ -65,7 +65,7 @@ def settle(
         rows = np.flatnonzero(match >= 0)
         if len(rows) < MIN_MATCHES:
             return None
-        warp = fit_warp(template.directions, rows, targets.directions[match[rows]], stiffness)
+        warp = fit_warp(template, rows, targets.directions[match[rows]], stiffness)
         gain = np.maximum(gains(template, warp, targets), 0)
         row, column = linear_sum_assignment(gain, maximize=True)
         update = np.full(len(match), -1)
@@ -90,4 +90,5 @@ def gains(template: Template, warp: Warp, targets: Targets) -> np.ndarray:
     )
     odds = np.log(template.presence / (1 - template.presence))
     gain = density + odds[:, None] - np.log(targets.clutter)
-    return np.where(distance2 < (0.6 * template.spacing[:, None]) ** 2, gain, -np.inf)
+    reach = np.where(template.on_ear, 0.75, 0.6) * template.spacing
+    return np.where(distance2 < reach[:, None] ** 2, gain, -np.inf)

@@ -18,7 +18,7 @@ from bids_eegfmri.electrodes.second_search import Likeness, search_again
 from bids_eegfmri.electrodes.templates import UNLIKELY, Template
 from bids_eegfmri.electrodes.verdict import SURE_MARGIN, Verdict, beyond_doubt, judge
 from bids_eegfmri.electrodes.volume import Volume
-from bids_eegfmri.electrodes.warp import best_warp
+from bids_eegfmri.electrodes.warp import best_warp, interpolate
 
 Outcome = Literal["located", "ambiguous", "poor_fit", "wrong_orientation", "no_electrodes"]
 
@@ -64,6 +64,8 @@ def locate(
     volume = Volume(data, affine)
     scalp = find_scalp(volume)
     bumps = find_bumps(scalp)
+    # Lumps of anatomy would bend the warp towards themselves.
+    bumps = bumps[(bumps.clear | bumps.disc) & ~scalp.exposed(bumps.points_mm)]
     record = StepRecord("electrodes", METHOD, references=[REFERENCE])
     record.metrics = {"n_protrusions": int(bumps.clear.sum()), "n_detected": 0, "n_estimated": 0}
 
@@ -123,8 +125,7 @@ def _label(
 
 
 def _targets(scalp: Scalp, bumps: Bumps) -> Targets:
-    faint = FAINT_CLUTTER * (1 + 10 * np.minimum(bumps.ground_mm, 1))
-    clutter = np.where(bumps.clear, CLEAR_CLUTTER, faint)
+    clutter = np.where(bumps.clear, CLEAR_CLUTTER, FAINT_CLUTTER)
     return Targets(unit(bumps.points_mm - scalp.centre_mm), clutter, bumps.clear)
 
 
@@ -143,7 +144,7 @@ def _complete(
     assert first is not None
     template, matched = first.template, first.match[first.rows]
     before = unit(bumps.points_mm - scalp.centre_mm)
-    warp, stiffness = best_warp(template.directions, first.rows, before[matched])
+    warp, stiffness = best_warp(template, first.rows, before[matched])
     scalp, bumps, likeness = search_again(
         volume,
         scalp,
@@ -184,8 +185,8 @@ def _report(
 ) -> Electrodes:
     template, recorded = best.template, best.template.recorded
     measured = bumps.points_mm[best.match[rows]]
-    warp = best_warp(template.directions, rows, unit(measured - scalp.centre_mm))[0]
-    positions, off_scalp = _place(scalp, warp.expected)
+    warp = best_warp(template, rows, unit(measured - scalp.centre_mm))[0]
+    positions, off_scalp = _place(scalp, template, warp.expected, rows)
     misfit_mm = float(np.median(np.linalg.norm(positions[rows] - measured, axis=1)))
     positions[rows] = measured
     detected = np.isin(np.arange(len(positions)), rows) & (not ambiguous)
@@ -199,6 +200,8 @@ def _report(
         "cap_rotation_deg": best.pose.as_euler("xyz", degrees=True).round(1).tolist(),
     }
     _describe(record, ambiguous, int(np.sum(off_scalp & ~detected & recorded)))
+    if template.caveat:
+        record.warn(template.caveat)
     if template.absent:
         record.info(
             f"The template has no position for {', '.join(template.absent)}, which are left out."
@@ -214,15 +217,18 @@ def _report(
     )
 
 
-def _place(scalp: Scalp, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points on the scalp, or on the cranium's ellipsoid where the image has no scalp, and which."""
+def _place(
+    scalp: Scalp, template: Template, directions: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points on the scalp, and which had to follow the template's shape for want of one."""
     radius, cranium, seen = (
         scalp.grid.lookup(values, directions)
         for values in (scalp.radius_mm, scalp.cranium_mm, scalp.seen)
     )
-    cut = radius < cranium - 15
-    points = scalp.centre_mm + directions * np.where(cut, cranium, radius)[:, None]
-    return points, cut | (seen < 0.5)
+    off_scalp = (radius < cranium - 15) | (seen < 0.5)
+    stretch = np.log(radius / template.radii)
+    continued = template.radii * np.exp(interpolate(template, rows, stretch[rows]))
+    return scalp.centre_mm + directions * np.where(off_scalp, continued, radius)[:, None], off_scalp
 
 
 def _describe(record: StepRecord, ambiguous: bool, n_off_scalp: int) -> None:
@@ -250,6 +256,6 @@ def _describe(record: StepRecord, ambiguous: bool, n_off_scalp: int) -> None:
         )
     if n_off_scalp:
         record.info(
-            f"{n_off_scalp} estimated electrodes lie where the image has no scalp (beyond its field "
-            "of view, or on a removed face), and were put on a smooth continuation of the head."
+            f"{n_off_scalp} estimated electrodes lie where the image has no scalp (beyond its "
+            "field of view, or on a removed face), and follow the shape of the template."
         )

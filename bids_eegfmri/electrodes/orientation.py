@@ -14,11 +14,10 @@ def header_doubt(scalp: Scalp) -> str | None:
     """What in the anatomy contradicts the header, if anything."""
     directions = scalp.grid.directions
     # Face and neck, or the cuts that removed them, are where the head is not an ellipsoid.
-    irregular = ~scalp.seen | (np.abs(scalp.radius_mm - scalp.cranium_mm) > 10)
-    if not irregular.any():
-        return None
-    right, _, up = unit(directions[irregular].mean(0))
-    if up > -0.2 or abs(right) > 0.65:
+    irregular = scalp.seen & (np.abs(scalp.radius_mm - scalp.cranium_mm) > 10)
+    pull = directions[irregular].sum(0) / len(directions)
+    right, _, up = unit(pull)
+    if np.linalg.norm(pull) > 0.04 and (up > -0.1 or abs(right) > 0.7):
         return "the neck is not where the header has the feet"
     longest = directions[np.where(np.abs(directions[:, 2]) < 0.1, scalp.cranium_mm, 0).argmax()]
     level = scalp.cranium_mm[np.abs(directions[:, 2]) < 0.1]

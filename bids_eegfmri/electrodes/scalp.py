@@ -48,6 +48,10 @@ class Scalp:
         """One of the maps, at points on or near the scalp."""
         return self.grid.lookup(values, points_mm - self.centre_mm)
 
+    def exposed(self, points_mm: np.ndarray) -> np.ndarray:
+        """Which points lie so deep that they may be on tissue laid bare by defacing."""
+        return self.at(self.radius_mm - self.cranium_mm, points_mm) < -12
+
     def near(self, points_mm: np.ndarray, reach_mm: np.ndarray) -> np.ndarray:
         """Which rays meet the scalp within reach of one of the points."""
         tree = KDTree(self.centre_mm + self.grid.directions * self.radius_mm[:, None])
@@ -64,14 +68,13 @@ class Scalp:
 def find_scalp(volume: Volume) -> Scalp:
     """Trace the scalp as the surface on which everything narrow stands."""
     coarse, fine = ray_grid(COARSE_RINGS), ray_grid(FINE_RINGS)
-    threshold = max(volume.lowest, volume.air + 0.2 * (volume.tissue - volume.air))
     centre = volume.deepest_mm
-    radius, seen = _outline(volume, coarse, centre, threshold)
+    radius, seen = _outline(volume, coarse, centre)
     for _ in range(2):
         points = centre + coarse.directions[seen] * radius[seen, None]
         centre, form = _fit_cranium(points[::5], centre)
         cranium = _ellipsoid_radius(form, coarse.directions)
-        radius, seen = _outline(volume, coarse, centre, threshold)
+        radius, seen = _outline(volume, coarse, centre)
         radius = cranium + _floor(coarse, radius - cranium, seen, 18 * MM)
     radius = coarse.resample(radius, fine)
 
@@ -145,12 +148,14 @@ class _Shell:
         )
 
 
-def _outline(
-    volume: Volume, grid: RayGrid, centre: np.ndarray, threshold: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _outline(volume: Volume, grid: RayGrid, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The radius at which each ray leaves the head, and whether it does so within the image."""
     steps = np.arange(30, 160, 1.5, dtype=np.float32)
-    profiles = volume.along(centre[None], grid.directions, steps) / (2 * threshold)
+    profiles = volume.along(centre[None], grid.directions, steps)
+    # Under the cables the whole scalp may be dark.
+    brightest = np.nan_to_num(profiles[:, steps > 60]).max(1)
+    share = 0.25 * (np.minimum(brightest, 0.8 * volume.tissue) - volume.air)
+    profiles /= 2 * np.maximum(volume.air + share, volume.lowest)[:, None]
     # Noise and cables are thinner than the scalp; whatever lies beyond a wide gap is not head.
     solid = ndimage.binary_opening(profiles > 0.5, np.ones((1, 2), bool))
     gap = ~ndimage.maximum_filter1d(solid, 17, axis=1) & (steps > 85)

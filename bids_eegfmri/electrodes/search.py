@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from bids_eegfmri.electrodes.rays import unit
 from bids_eegfmri.electrodes.templates import UNLIKELY, Template
-from bids_eegfmri.electrodes.warp import Stiffness, looseness
+from bids_eegfmri.electrodes.warp import Stiffness
 
 MAX_TILT = np.radians(48)  # of the cap in the scanner: the head's tilt and the cap's together
 TWISTS = np.radians([-16, 0, 16])
@@ -40,7 +40,7 @@ def grow_labellings(template: Template, targets: Targets, keep: int) -> list[np.
     values, vectors = np.linalg.eigh(Stiffness().covariance(directions))
     modes = (vectors * np.sqrt(np.maximum(values, 0)))[:, -N_MODES:]
     odds = np.log(template.presence / (1 - template.presence))
-    noise = (SCATTER * looseness(directions)) ** 2
+    noise = (SCATTER * template.looseness) ** 2
 
     # Each labelling sees the template in the order of distance from its own start.
     order = np.argsort(-directions[starts] @ directions.T, axis=1, kind="stable")
@@ -48,7 +48,12 @@ def grow_labellings(template: Template, targets: Targets, keep: int) -> list[np.
     match = (seen @ directions[starts, :, None]).argmax(1)
     n_all = len(directions)
     sizes = [size for size in (6, 11, 19, 31, 48, 72, 105, 150, 200) if size < n_all]
-    for size in (*sizes, n_all, n_all, n_all):
+    # A label is given only once its place is known to a fraction of the spacing, so that growth
+    # goes round a gap and does not leap it.
+    rounds = [(size, 0.26) for size in (*sizes, n_all, n_all)]
+    rounds += [(n_all, fraction) for fraction in (0.3, 0.3, 0.35, 0.45, 1.0, 1.0)]
+    spacing = np.maximum(template.spacing, 0.17) * template.looseness
+    for size, fraction in rounds:
         rows = order[:, :size]
         match = np.pad(match, ((0, 0), (0, size - match.shape[1])), constant_values=-1)
         shifts = np.take_along_axis(seen, match[..., None], 1) - directions[rows]
@@ -59,6 +64,7 @@ def grow_labellings(template: Template, targets: Targets, keep: int) -> list[np.
         distance2 = 2 - 2 * np.take_along_axis(cosine, match[..., None], 2)[..., 0]
         gain = odds[rows] - np.log(2 * np.pi * variance * targets.clutter[match])
         gain -= distance2 / (2 * variance)
+        gain[variance > (fraction * spacing[rows]) ** 2] = -1
         # A protrusion goes to the position that wants it most.
         highest = np.zeros(seen.shape[:2])
         np.maximum.at(highest, (np.arange(len(match))[:, None], match), gain)
@@ -66,7 +72,7 @@ def grow_labellings(template: Template, targets: Targets, keep: int) -> list[np.
         match = np.where(won, match, -1)
         score = (gain * won).sum(1)
         if size >= 48:
-            alive = np.argsort(-score, kind="stable")[: max(60, int(0.55 * len(score)))]
+            alive = np.argsort(-score, kind="stable")[: max(40, int(0.55 * len(score)))]
             order, seen, match, score = order[alive], seen[alive], match[alive], score[alive]
 
     labellings = np.empty_like(match)

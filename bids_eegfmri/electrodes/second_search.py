@@ -3,6 +3,7 @@
 Rodriguez (2016) proposes it in the discussion of ch. 3.
 """
 
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -48,9 +49,18 @@ def search_again(
         vacant_mm = expected_mm[taken.query(expected_mm)[0] > 4]
         crowded = find_crowded(scalp, vacant_mm, radius_mm, top_mm).distinct()
         crowded = crowded[taken.query(crowded.points_mm)[0] > radius_mm]
+        # Only a neighbour excuses an open outline: the edge of a cut has one too.
+        company = KDTree((single + crowded).points_mm).query(crowded.points_mm, 2)[0][:, 1]
+        crowded = crowded[company < 2 * radius_mm + 2]
         alone = KDTree(crowded.points_mm).query(bumps.points_mm)[0] > radius_mm
         bumps = bumps[alone] + crowded
-    return scalp, bumps, _likeness(scalp, bumps, peers)
+    likeness = _likeness(scalp, bumps, peers)
+    if top_mm > TALL_MM:
+        # Pedestals do not stretch: under one that seems too tall, the skin was traced too deep.
+        sunk_mm = (bumps.top_mm - top_mm) * (bumps.top_mm > np.percentile(peers.top_mm, 85) + 1.5)
+        lift_mm = scalp.at(scalp.normals, bumps.points_mm) * sunk_mm[:, None]
+        bumps = replace(bumps, points_mm=bumps.points_mm + lift_mm)
+    return scalp, bumps, likeness
 
 
 def _likeness(scalp: Scalp, bumps: Bumps, peers: Bumps) -> np.ndarray:
@@ -61,18 +71,19 @@ def _likeness(scalp: Scalp, bumps: Bumps, peers: Bumps) -> np.ndarray:
     usual_size = max(0.2, 1.2 * np.percentile(np.abs(np.log(peers.radius_mm / radius_mm)), 90))
     usual_elongation = max(1.1, np.percentile(peers.elongation, 90))
     # A squashed electrode is lower and wider than its peers, but never taller or narrower.
-    fitting = (bumps.relief_mm > max(0.7, 0.25 * relief_mm)) & (bumps.top_mm < 1.7 * top_mm + 2)
+    fitting = bumps.relief_mm > max(0.7, 0.25 * relief_mm)
+    fitting &= (bumps.top_mm < 1.7 * top_mm + 2) | (bumps.relief_mm < 1.3 * relief_mm)
     fitting &= (size > -usual_size - 0.15) & (size < 0.6)
 
     unmistakable = bumps.contrast > np.clip(0.5 * np.median(peers.contrast), 9, 16)
     unmistakable &= (bumps.roundness > 0.7) & (bumps.elongation < usual_elongation + 0.35)
     shapely = (bumps.roundness > 0.9) & (bumps.elongation < usual_elongation + 0.13)
     shapely &= (bumps.contrast > 5) & (bumps.relief_mm > 0.4 * relief_mm)
-    wide = (radius_mm > 5) & (bumps.elongation < 1.15) & (bumps.relief_mm > 0.6 * relief_mm)
+    wide = bumps.disc & (bumps.relief_mm > 0.6 * relief_mm)
     tall = (top_mm > TALL_MM) & (np.abs(bumps.top_mm / top_mm - 1) < 0.25)
     tall &= bumps.elongation < usual_elongation + 0.3
-    alike = (shapely | tall | wide & (bumps.roundness > 0.65)) & (np.abs(size) < usual_size)
+    alike = (shapely | tall | wide) & (np.abs(size) < usual_size + 0.1 * shapely)
     # Tissue laid bare by defacing is lumpy.
-    exposed = scalp.at(scalp.radius_mm - scalp.cranium_mm, bumps.points_mm) < -12
+    exposed = scalp.exposed(bumps.points_mm)
     unmistakable &= ~exposed | shapely & (np.abs(size) < usual_size)
     return fitting * np.where(unmistakable, Likeness.UNMISTAKABLE, alike & (~exposed | tall))

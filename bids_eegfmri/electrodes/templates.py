@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -25,6 +25,7 @@ WORN, PERHAPS, UNLIKELY = 0.85, 0.5, 0.02
 
 _OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "o9": "i1", "o10": "i2"}
 _VERTEX_NAMES = ("vref", "ref", "vertex reference")
+_ON_EAR = ("t9", "t10", "a1", "a2", "m1", "m2")
 _REFERENCE_AND_GROUND = ("fcz", "afz")
 
 Positions = Mapping[str, np.ndarray]
@@ -35,15 +36,18 @@ class Template:
     """``channels`` has the recording's name for each position, or None where it has no channel.
 
     Such positions, the reference and the ground for instance, are fitted but not reported.
-    ``absent`` are the channels that have no position, ``sparser`` the caps that would look like this
-    one with electrodes lost.
+    ``absent`` are the channels that have no position, ``sparser`` the caps that would look like
+    this one with electrodes lost. ``radii`` are in the template's own unit.
     """
 
     name: str
     channels: tuple[str | None, ...]
     directions: np.ndarray
+    radii: np.ndarray
     presence: np.ndarray
+    on_ear: np.ndarray
     absent: tuple[str, ...] = ()
+    caveat: str = ""
     sparser: tuple["Template", ...] = ()
 
     @property
@@ -51,6 +55,11 @@ class Template:
         return np.array([name is not None for name in self.channels])
 
     @property
+    def looseness(self) -> np.ndarray:
+        """Straps pull the lowest electrodes about, and makers move those that fall on an ear."""
+        return (1 + np.clip(-self.directions[:, 2] - 0.15, 0, 0.7)) * np.where(self.on_ear, 2.2, 1)
+
+    @cached_property
     def spacing(self) -> np.ndarray:
         """The angle from each position to its nearest neighbour on the cap."""
         apart = np.linalg.norm(self.directions[:, None] - self.directions, axis=-1)
@@ -98,6 +107,12 @@ def standard_templates(channels: Sequence[str], cap_model: str = "") -> list[Tem
         return [t for size in sizes for t in montage_templates(EGI_NETS[size], channels)]
     if re.search(r"biosemi", cap_model, re.IGNORECASE) and len(keys) in (128, 160, 256):
         return montage_templates(f"biosemi{len(keys)}", channels)
+    if keys == set(_montage("mgh70")):
+        caveat = (
+            "The channels are only numbered, and were taken to be those of the cap mgh70. Check "
+            "the figure, or give the cap's layout with --electrode-template."
+        )
+        return [replace(t, caveat=caveat) for t in montage_templates("mgh70", channels)]
     return []
 
 
@@ -154,7 +169,8 @@ def _templates(name: str, positions: Positions, channels: Sequence[str]) -> list
             f"Give --electrode-template a cap that has at least {MIN_ELECTRODES} of them.",
         )
     points = np.array(list(positions.values()))
-    directions = dict(zip(positions, unit(points - _centre(points, name)), strict=True))
+    offsets = dict(zip(positions, points - _centre(points, name), strict=True))
+    directions = {key: unit(offset) for key, offset in offsets.items()}
 
     # A 10-05 montage lists positions that could be used, of which no cap has all.
     system = len(set(positions) & set(_montage(TEN_FIVE_MONTAGES[0]))) > 80
@@ -174,7 +190,9 @@ def _templates(name: str, positions: Positions, channels: Sequence[str]) -> list
             name,
             tuple(by_key.get(key) for key in keys),
             np.array([directions[key] for key in keys]),
+            np.array([np.linalg.norm(offsets[key]) for key in keys]),
             np.array(chances),
+            np.isin(keys, _ON_EAR),
             tuple(channel for channel in channels if _key(channel) not in positions),
         )
 

@@ -114,8 +114,14 @@ def beyond_doubt(labelling: Labelling, targets: Targets) -> np.ndarray:
     misfit = _misfit(labelling, targets)
     # Below a voxel or so, the misfit is that of our own measurement.
     strayed = misfit / np.maximum(labelling.warp.deviation[rows], 0.012)
-    sure = strayed < np.where(targets.clear[columns], 4.5, 3)
-    sure &= misfit < 0.45 * labelling.template.spacing[rows]
+    # Where some things on the scalp look like electrodes and are none, more of them may be.
+    strays = targets.clear.sum() > targets.clear[columns].sum() + 1
+    sure = strayed < np.where(targets.clear[columns], 3.2 if strays else 4.2, 3)
+    spacing = labelling.template.spacing[rows] * np.where(labelling.template.on_ear[rows], 1.7, 1)
+    sure &= misfit < 0.42 * np.minimum(spacing, np.where(labelling.template.on_ear[rows], 1, 0.31))
+    # A few neighbours that are all shifted by one would vouch for each other.
+    afar = np.linalg.norm(targets.directions[columns] - labelling.warp.from_afar, axis=1)
+    sure &= afar < 0.55 * spacing
 
     # Neither may another protrusion suit the electrode nearly as well, nor another electrode it.
     gain = gains(labelling.template, labelling.warp, targets)

@@ -15,14 +15,11 @@ class Volume:
     def __init__(self, data: np.ndarray, affine: np.ndarray):
         if data.dtype.kind == "f" and not np.isfinite(data).all():
             data = np.nan_to_num(data, posinf=0, neginf=0)
-        # Slabs of zeros pad a resampled image, and are no more air than what lies beyond them.
         filled = data != 0
-        spans = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-        if min(map(len, spans)) < 8:
-            raise no_head("The image is empty or only a few slices thick")
-        self.data = data[tuple(slice(span[0], span[-1] + 1) for span in spans)]
+        box = tuple(_scanned(filled.sum(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+        self.data = data[box]
         self.affine = affine.copy()
-        self.affine[:3, 3] += affine[:3, :3] @ [span[0] for span in spans]
+        self.affine[:3, 3] += affine[:3, :3] @ [span.start for span in box]
         self.deepest_mm, self.air, self.noise, self.tissue = _find_head(self)
         self.lowest = self.air + max(3 * self.noise, 0.04 * (self.tissue - self.air))
 
@@ -33,6 +30,18 @@ class Volume:
         stride = (directions @ inverse[:3, :3].T).T.astype(np.float32)
         voxels = first[..., None] + stride[..., None] * steps_mm
         return ndimage.map_coordinates(self.data, voxels, np.float32, order=1, cval=np.nan)
+
+
+def _scanned(counts: np.ndarray) -> slice:
+    """The slices that were scanned, given each one's number of voxels that are not zero.
+
+    Zeros after an abrupt end pad a resampled image. After a gradual one they are masked air.
+    """
+    if np.count_nonzero(counts) < 8:
+        raise no_head("The image is empty or only a few slices thick")
+    first, last = np.flatnonzero(counts)[[0, -1]]
+    abrupt = counts > 0.1 * counts.max()
+    return slice(first if abrupt[first] else 0, last + 1 if abrupt[last] else len(counts))
 
 
 def no_head(cause: str) -> BadDataError:

@@ -11,9 +11,11 @@ from itertools import product
 import numpy as np
 
 from bids_eegfmri.electrodes.rays import unit
+from bids_eegfmri.electrodes.templates import Template
 
 # How far single electrodes stray from the smooth warp, in radians: 0.6 to 4.5 mm.
 SCATTERS = np.geomspace(0.007, 0.05, 12)
+GROUP_SIZE = 4
 
 
 @dataclass(frozen=True)
@@ -45,31 +47,28 @@ STIFFNESSES = [
 
 @dataclass(frozen=True)
 class Warp:
-    """Where each electrode is expected from the others alone, and how surely (radians)."""
+    """Where each electrode is expected from the others alone, and how surely (radians).
+
+    ``from_afar`` predicts each fitted electrode without its nearest neighbours too.
+    """
 
     expected: np.ndarray
+    from_afar: np.ndarray
     deviation: np.ndarray
     log_evidence: float
 
 
-def looseness(directions: np.ndarray) -> np.ndarray:
-    """Straps pull the lowest electrodes about more than those on the crown."""
-    return 1 + np.clip(-directions[:, 2] - 0.15, 0, 0.7)
-
-
-def fit_warp(
-    template: np.ndarray, rows: np.ndarray, found: np.ndarray, stiffness: Stiffness
-) -> Warp:
-    """Fit the directions ``template[rows]`` to ``found``, with the most probable scatter."""
-    left, _, right = np.linalg.svd(found.T @ template[rows])
+def fit_warp(template: Template, rows: np.ndarray, found: np.ndarray, stiffness: Stiffness) -> Warp:
+    """Fit the template's positions ``rows`` to ``found``, with the most probable scatter."""
+    directions, loose = template.directions, template.looseness
+    left, _, right = np.linalg.svd(found.T @ directions[rows])
     turn = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
-    loose = looseness(template)
-    shifts = (found @ turn - template[rows]) / loose[rows, None]
+    shifts = (found @ turn - directions[rows]) / loose[rows, None]
 
     parts = []
     evidence = np.zeros(len(SCATTERS))
     for side, axes in ((-1, [0]), (1, [1, 2])) if stiffness.mirrored else ((1, [0, 1, 2]),):
-        covariance = stiffness.covariance(template, side) / np.outer(loose, loose)
+        covariance = stiffness.covariance(directions, side) / np.outer(loose, loose)
         values, vectors = np.linalg.eigh(covariance[np.ix_(rows, rows)])
         spread = values + SCATTERS[:, None] ** 2
         power = ((vectors.T @ shifts[:, axes]) ** 2).sum(1)
@@ -78,7 +77,9 @@ def fit_warp(
         parts.append((axes, covariance, vectors, spread))
     best = int(evidence.argmax())
 
-    mean, variance = np.zeros_like(template), np.zeros(len(template))
+    mean, variance = np.zeros_like(directions), np.zeros(len(directions))
+    afar = np.zeros_like(shifts)
+    groups = np.argsort(-directions[rows] @ directions[rows].T, axis=1)[:, :GROUP_SIZE]
     for axes, covariance, vectors, spread in parts:
         inverse = (vectors / spread[best]) @ vectors.T
         weights = inverse @ shifts[:, axes]
@@ -89,15 +90,25 @@ def fit_warp(
         part[rows] = shifts[:, axes] - weights / inverse.diagonal()[:, None]
         unsure[rows] = 1 / inverse.diagonal()
         mean[:, axes] = part
+        blocks = inverse[groups[:, :, None], groups[:, None, :]]
+        afar[:, axes] = shifts[:, axes] - np.linalg.solve(blocks, weights[groups])[:, 0]
         variance += unsure * len(axes) / 3
     return Warp(
-        expected=unit(template + mean * loose[:, None]) @ turn.T,
+        expected=unit(directions + mean * loose[:, None]) @ turn.T,
+        from_afar=unit(directions[rows] + afar * loose[rows, None]) @ turn.T,
         deviation=np.sqrt(variance) * loose,
         log_evidence=float(evidence[best] - 2 * np.log(loose[rows]).sum()),
     )
 
 
-def best_warp(template: np.ndarray, rows: np.ndarray, found: np.ndarray) -> tuple[Warp, Stiffness]:
+def best_warp(template: Template, rows: np.ndarray, found: np.ndarray) -> tuple[Warp, Stiffness]:
     """The warp under the stiffness that these electrodes make most probable."""
     fits = [(fit_warp(template, rows, found, stiffness), stiffness) for stiffness in STIFFNESSES]
     return max(fits, key=lambda fit: fit[0].log_evidence)
+
+
+def interpolate(template: Template, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A relative size known at the positions ``rows``, continued smoothly to all positions."""
+    covariance = Stiffness().covariance(template.directions)[:, rows]
+    noisy = covariance[rows] + 0.015**2 * np.eye(len(rows))
+    return values.mean() + covariance @ np.linalg.solve(noisy, values - values.mean())

@@ -56,10 +56,11 @@ def scalp_views(found: Electrodes) -> Figure:
 def _render(scalp: Scalp, frame: np.ndarray) -> np.ndarray:
     """The skin and its relief, lit from the viewer's upper left.
 
-    Only the cranium is drawn, so that a report does not show a face.
+    Eyes, nose and mouth are left out, so that a report does not show a face.
     """
     directions = scalp.grid.directions
-    shown = scalp.seen & (directions[:, 2] > np.clip(-0.75 + 0.6 * directions[:, 1], -0.75, 0))
+    face = (directions[:, 1] > np.abs(directions[:, 0])) & (directions[:, 2] < -0.15)
+    shown = scalp.seen & (directions[:, 2] > -0.8) & ~face
     skin = (directions * scalp.radius_mm[:, None])[shown] @ frame.T
     size = round(2 * _HALF_WIDTH_MM / _PIXEL_MM)
     pixels = np.clip((skin[:, 1::-1] + _HALF_WIDTH_MM) / _PIXEL_MM, 0, size - 1).astype(int)
