@@ -124,7 +124,8 @@ def follow(trace: Trace, seed: int, period: float, low: int, high: int) -> np.nd
     matcher = Matcher(trace, trace.read(seed, seed + length))
     chain = [float(seed)]
     for step in (period, -period):
-        position, lapse = float(seed), []
+        position = float(seed)
+        lapse: list[float] = []
         while low - 0.3 * period <= position + step <= high - 0.7 * period:
             found, correlation, energy = matcher.check(position + step)
             if correlation > _MATCH and energy > 0.1:

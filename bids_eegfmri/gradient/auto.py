@@ -3,11 +3,10 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from bids_eegfmri.gradient.algebra import combine, power
 from bids_eegfmri.gradient.background import measure_background
 from bids_eegfmri.gradient.job import Job
-from bids_eegfmri.gradient.outliers import power
-from bids_eegfmri.gradient.ringing import damp_ringing
-from bids_eegfmri.gradient.shrinkage import Shrinker, combine
+from bids_eegfmri.gradient.shrinkage import Shrinker
 from bids_eegfmri.gradient.slices import slice_model
 from bids_eegfmri.gradient.tracking import track_changes
 
@@ -70,7 +69,6 @@ def subtract_auto(job: Job, source_sfreq: float, mains_hz: tuple[float, ...]) ->
     model = combine(np.hstack([design, -early]), np.concatenate([found, removed]))
     _add_slow_changes(model, left, weights, own, shrinker)
     epochs.subtract(job.data, model)
-    damp_ringing(job.data, epochs)
     return template
 
 

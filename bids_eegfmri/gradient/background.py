@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from bids_eegfmri.gradient.algebra import power
 from bids_eegfmri.gradient.epochs import Epochs
-from bids_eegfmri.gradient.outliers import power
 
 _LOWEST_HZ = 30.0
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from bids_eegfmri.common.resampling import Resampler
 from bids_eegfmri.common.signals import SignalSource
+from bids_eegfmri.gradient.algebra import whitening
 from bids_eegfmri.gradient.epochs import Epochs
 from bids_eegfmri.gradient.results import Scan
-from bids_eegfmri.gradient.shrinkage import whitening
 from bids_eegfmri.gradient.trace import mean_repeat
 
 _N_DONORS = 6

@@ -81,7 +81,7 @@ def _at_rail(
     hits = extremes == rail
     if limit != 0 and abs(rail - limit) <= 1e-4 * abs(limit) and abs(limit) >= _LOWEST_RAIL_UV:
         return hits
-    if (rail if side else -rail) >= _LOWEST_RAIL_UV:
+    if (rail if side else -rail) >= _LOWEST_RAIL_UV and hits.sum() > 1:
         for index in np.flatnonzero(hits)[:3]:
             stuck = source.read(int(bounds[index]), int(bounds[index + 1]), [pick])[0] == rail
             if np.any(stuck[2:] & stuck[1:-1] & stuck[:-2]):
@@ -91,6 +91,6 @@ def _at_rail(
             extremes[~hits & (np.abs(extremes - rail) < 0.5 * abs(rail))], return_counts=True
         )[1]
         short = np.count_nonzero(np.abs(extremes - rail) < 3) - hits.sum()
-        if hits.sum() >= 10 * max(short + 1, counts.max(initial=0)) and len(counts) > 5:
+        if hits.sum() >= 10 * max(short + 1, counts.max(initial=0)):
             return hits
     return np.zeros(len(extremes), dtype=bool)

@@ -15,10 +15,10 @@ _N_SAMPLED = 24
 class Job:
     """A method subtracts the rest of the artifact from ``data`` in place, and may use up ``deviations``.
 
-    ``data`` lacks ``baseline`` and ``mean``, the plain average of a few volumes; since a
-    template's weights sum to one, that changes no method's result. ``deviations`` are the volumes'
-    spectra less that mean. The rows ``eeg`` are good EEG. ``scan`` is timed from sample 0 of
-    ``data``, which lies ``origin_s`` into the recording.
+    ``data`` lacks ``baseline`` and ``mean``, the plain average of a few volumes; since a template's
+    weights sum to one, that changes no method's result. ``deviations`` are the spectra of what is
+    left of the volumes, and ``steady`` those fit for a template. The rows ``eeg`` are the EEG.
+    ``scan`` is timed from sample 0 of ``data``, which lies ``origin_s`` into the recording.
     """
 
     data: np.ndarray

@@ -81,7 +81,10 @@ def _place(number: int, block: Block, bold: BoldTiming, dummies: int | None) -> 
     if block.marked.any():
         return _place_by_markers(number, block, bold, lead, surplus)
     if surplus == 0 or (block.start_seen and surplus == bold.discarded_volumes):
-        return Placement(number, surplus, f"it is the scan's last {wanted} complete volumes")
+        reason = f"it is the scan's last {wanted} volumes"
+        if not block.stop_seen:
+            reason += ", provided that the scan did not go on after the recording"
+        return Placement(number, surplus, reason, not block.stop_seen)
     if block.stop_seen and 0 < surplus <= max(12, _LONGEST_DUMMIES_S / block.period_s):
         reason = f"it is the last {wanted} of the scan's {complete} complete volumes"
         return Placement(number, surplus, reason)

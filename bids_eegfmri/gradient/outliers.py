@@ -2,14 +2,12 @@
 
 import numpy as np
 
+from bids_eegfmri.gradient.algebra import power
+
 _MOVEMENT_BELOW_HZ = 12.0
 _EEG_LIMIT = 3.0  # times the usual power
 _LOOP_LIMIT = 2.0
 _ROUNDS = 4
-
-
-def power(spectra: np.ndarray) -> np.ndarray:
-    return spectra.real**2 + spectra.imag**2
 
 
 def steady_volumes(

@@ -5,8 +5,8 @@ from scipy import fft, ndimage
 
 from bids_eegfmri.common.errors import UsageError
 from bids_eegfmri.common.records import StepRecord
+from bids_eegfmri.gradient.algebra import power
 from bids_eegfmri.gradient.mamas import REFERENCE
-from bids_eegfmri.gradient.outliers import power
 
 _RANGE_HZ = (25.0, 125.0)
 _SEGMENT_S = 4.0

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from bids_eegfmri.common.events import Event
+from bids_eegfmri.gradient.algebra import power
 from bids_eegfmri.gradient.health import window_spans
 from bids_eegfmri.gradient.job import Job
-from bids_eegfmri.gradient.outliers import power
 
 _LOWEST_HZ, _HIGHEST_HZ = 25.0, 100.0
 _MOST_CHANNELS = 24

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bids_eegfmri.common.signals import Signal
+from bids_eegfmri.gradient.algebra import combine
 from bids_eegfmri.gradient.job import scan_epochs, whole_volumes
 from bids_eegfmri.gradient.outliers import steady_volumes
 from bids_eegfmri.gradient.results import GradientResult, VolumeTiming
-from bids_eegfmri.gradient.shrinkage import Shrinker, combine
+from bids_eegfmri.gradient.shrinkage import Shrinker
 from bids_eegfmri.gradient.slices import slice_model
 
 _REFINED_BELOW_HZ = 25.0

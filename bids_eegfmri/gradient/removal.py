@@ -12,12 +12,13 @@ from bids_eegfmri.common.resampling import resample
 from bids_eegfmri.common.scans import HeadTrack
 from bids_eegfmri.common.signals import Channels, Signal, SignalSource
 from bids_eegfmri.gradient import auto, mamas, mwats, pump, quality
+from bids_eegfmri.gradient.algebra import power
 from bids_eegfmri.gradient.decimation import decimate, stimulus_channel
 from bids_eegfmri.gradient.edges import remove_pedestal, sharpen_edges
 from bids_eegfmri.gradient.health import Health, check_health
 from bids_eegfmri.gradient.job import Job, prepare, whole_volumes
-from bids_eegfmri.gradient.outliers import power
 from bids_eegfmri.gradient.results import GradientResult, Scan, Template, VolumeTiming
+from bids_eegfmri.gradient.ringing import damp_ringing
 from bids_eegfmri.settings.gradient import GradientSettings
 
 _LOWEST_RATE_HZ = 250.0  # the artifact's high frequencies show how the head moves
@@ -97,6 +98,8 @@ class _Cleaner:
                 self.artifact_uv = max(self.artifact_uv, float(size_uv))
             np.add(job.data, job.baseline, out=job.data)
             remove_pedestal(job.data, job.epochs)
+            if self.settings.gradient_method == "auto":
+                damp_ringing(job.data, job.epochs)
             self.data[picks, samples] = job.data
             del job
 
@@ -283,6 +286,7 @@ def _report(cleaner: _Cleaner, spans: list[Event]) -> np.ndarray:
         }
         if at_uv > max(_LARGE_RESIDUAL_UV, 2 * floor_uv):
             record.warn(
-                f"{at_uv:.0f} µV remain at the slice harmonics, against {floor_uv:.1f} µV beside them."
+                f"{at_uv:.0f} µV remain at the slice harmonics, "
+                f"against {floor_uv:.1f} µV beside them."
             )
     return residual_uv

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from bids_eegfmri.gradient.algebra import whitening
 from bids_eegfmri.gradient.epochs import Epochs
-from bids_eegfmri.gradient.shrinkage import whitening
 from bids_eegfmri.gradient.trace import taper
 
 _LOWEST_HZ = 25.0

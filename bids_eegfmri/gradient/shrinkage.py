@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bids_eegfmri.gradient.outliers import power
+from bids_eegfmri.gradient.algebra import combine, power, whitening
 from bids_eegfmri.gradient.slices import SliceModel
 
 _BAND_EDGES_HZ = (2, 4, 6, 9, 13, 18, 25, 35, 50, 70, 100, 150, 250, 500, 1000)
@@ -122,7 +122,9 @@ class Shrinker:
     def _noise_along(self, rows: np.ndarray, bins: slice) -> np.ndarray:
         """The noise of ``rows @ spectrum``: the band's, unless a harmonic's own is larger."""
         own = _mapped_power(rows, self.sample[:, :, bins])
-        usual = (own / self.noise[bins]).mean(axis=1, keepdims=True) * self.noise[bins]
+        # An average reference or a copied channel leaves directions with nothing but rounding.
+        share = np.maximum((own / self.noise[bins]).mean(axis=1, keepdims=True), 0.02)
+        usual = share * self.noise[bins]
         slow = _mapped_power(rows, self.slow[:, :, bins])
         return np.maximum(np.maximum(usual, own), np.where(slow > 2 * usual, slow, 0)) + 1e-20
 
@@ -132,21 +134,6 @@ class Shrinker:
         return np.hstack(
             [level * self.noise[band.bins] for level, band in zip(levels, self.bands, strict=True)]
         )
-
-
-def whitening(covariance: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-    """A matrix that whitens the channels, whatever their units, and its inverse."""
-    scale = np.sqrt(np.diag(covariance).astype(float)) + 1e-15
-    values, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    roots = np.sqrt(np.maximum(values, 0) + ridge)
-    return (axes / roots) @ axes.T / scale, scale[:, None] * (axes * roots) @ axes.T
-
-
-def combine(weights: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    """Sums over the first axis of ``spectra``, with real weights (sums, rows)."""
-    flat = np.ascontiguousarray(spectra, dtype=np.complex64).reshape(len(spectra), -1)
-    sums = weights.astype(np.float32) @ flat.view(np.float32)
-    return sums.view(np.complex64).reshape(*weights.shape[:-1], *spectra.shape[1:])
 
 
 def _size(observed: np.ndarray, strengths: np.ndarray) -> np.ndarray:

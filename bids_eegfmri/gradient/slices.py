@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from bids_eegfmri.gradient.outliers import power
+from bids_eegfmri.gradient.algebra import power
 from bids_eegfmri.gradient.results import Scan
 
 _HIGHEST_HZ = 80.0

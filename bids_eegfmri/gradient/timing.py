@@ -1,7 +1,7 @@
 """Volume timing: from the artifact where there is one, and from the markers that agree with it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,6 +76,7 @@ def find_volumes(
     _describe(record, reading, blocks, scans, bool(bolds))
     if not scans:
         _check_quiet(trace, blocks, record)
+    bolds = [_overridden(bold, blocks, settings.repetition_time, record) for bold in bolds]
     return _assemble(blocks, bolds, settings, reading.series, scans, record)
 
 
@@ -174,6 +175,22 @@ def _check_overrides(
             f"The marker '{settings.volume_marker}' does not recur with the volumes and was not "
             "used. Check --volume-marker."
         )
+
+
+def _overridden(
+    bold: BoldTiming, blocks: list[Block], tr_s: float | None, record: StepRecord
+) -> BoldTiming:
+    if (
+        not tr_s
+        or same_period(tr_s, bold.tr_s)
+        or any(same_period(b.period_s, bold.tr_s) for b in blocks)
+    ):
+        return bold
+    record.warn(
+        f"{bold.name} states a TR of {bold.tr_s:g} s; "
+        f"it is matched at the {tr_s:g} s of --repetition-time."
+    )
+    return replace(bold, tr_s=tr_s)
 
 
 def _check_quiet(trace: Trace, blocks: list[Block], record: StepRecord) -> None:

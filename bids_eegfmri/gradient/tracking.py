@@ -8,11 +8,10 @@ tenth of a second shows the mixture there; the waveforms carry it to the frequen
 import numpy as np
 from scipy import fft
 
+from bids_eegfmri.gradient.algebra import power, whitening
 from bids_eegfmri.gradient.background import Background
 from bids_eegfmri.gradient.denoising import denoise, spread
 from bids_eegfmri.gradient.epochs import Epochs
-from bids_eegfmri.gradient.outliers import power
-from bids_eegfmri.gradient.shrinkage import whitening
 
 _BLOCK_S = 0.11
 _MOST_WAVEFORMS = 7

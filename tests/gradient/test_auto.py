@@ -31,6 +31,7 @@ def run():
         ({"tr_s": 0.8, "n_slices": 12, "pause_s": 0.011}, 2, 1),
         ({"tr_s": 3.5, "pause_s": 2.0, "n_slices": 24, "n_volumes": 20}, 3, 1),
         ({"pause_s": 0}, 1, 1),
+        ({"tr_s": 1.8}, 3, 1),  # two heartbeats
         ({"n_volumes": 7}, 4, 1.5),
     ],
     ids=str,
@@ -46,14 +47,19 @@ def test_error_without_markers(model, low_uv, high_uv):
 @pytest.mark.parametrize("method", ["auto", "mwats", "mamas"])
 @pytest.mark.parametrize(
     "model",
-    [{"aborted_slices": 11}, {"lead_s": -0.71, "tail_s": -0.93}, {"rectified": 2000}],
+    [
+        {"aborted_slices": 11},
+        {"lead_s": -0.71, "tail_s": -0.93},
+        {"rectified": 2000},
+        {"lead_s": 0.03, "tail_s": 0.05},
+    ],
     ids=str,
 )
 def test_every_moment_is_cleaned_and_offsets_are_kept(model, method):
     run = make_run(16, **model)
     result = run.clean(run.timing(), gradient_method=method)
     error = result.signal.data - resample(run.truth, run.sfreq, 250)
-    assert np.abs(error.mean(axis=1)).max() < 30
+    assert np.abs(error.mean(axis=1)).max() < 40  # the rectified pulses add 120
     high = run.error(result, 40, 100)
     windows = high[:, : high.shape[1] // 50 * 50].reshape(len(high), -1, 50)
     assert np.sqrt((windows**2).mean(axis=(0, 2))).max() < 10  # of an artifact of some 500

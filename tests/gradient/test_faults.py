@@ -88,7 +88,7 @@ def test_average_reference_and_copied_channels(run):
     for data in (run.data, run.truth):
         data[1] = data[0]
         data -= data.mean(axis=0)
-    assert run.error_uv(run.clean()) < 3
+    assert run.error_uv(run.clean()) < 2
 
 
 def test_an_artifact_without_any_noise(run):

@@ -202,6 +202,38 @@ def test_a_wrong_tr(run, tr_s):
     assert timing.tr_s == pytest.approx(2) and "RepetitionTime" in timing.matches[0].problem
 
 
+def test_the_given_tr_overrides_a_wrong_sidecar(run):
+    timing = run.timing(bolds=[bold(20, 2.2)], repetition_time=2.0)
+    assert timing.volume.tolist() == list(range(20)) and "2.2 s" in warnings(timing)[0]
+
+
+def test_markers_time_the_volumes_after_an_online_correction_takes_over(run):
+    data = np.hstack([run.data[:, :17_290], run.truth[:, 17_290:]])
+    partly = replace(run, data=data)
+    timing = partly.timing([run.markers()], [bold(20)])
+    np.testing.assert_allclose(timing.matches[0].onsets_s, run.onsets_s, atol=0.002)
+    assert not partly.error(partly.clean(timing))[:, 6000:].round().any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sparse_scan_begins_at_its_first_slice(seed):
+    run = make_run(8, n_channels=3, tr_s=1.77, n_slices=6, pause_s=1.5, seed=seed)
+    np.testing.assert_allclose(run.timing().onsets_s, run.onsets_s, atol=0.005)
+
+
+def test_one_slice_per_volume():
+    run = make_run(10, tr_s=0.966, n_slices=1, pause_s=0.9)
+    np.testing.assert_allclose(run.timing().onsets_s, run.onsets_s, atol=0.005)
+
+
+def test_volumes_at_irregular_times_do_not_pass_for_corrected():
+    run = make_run(14, tr_s=3.0, pause_s=1.5, jitter_s=0.2)
+    timing = run.timing([run.markers()])
+    assert "severe" in [
+        n.level for step in (timing, run.clean(timing)) for n in step.record.notices
+    ]
+
+
 def test_without_a_pause_the_tr_must_be_told():
     run = make_run(10, pause_s=0, tr_s=1.95)
     assert "--repetition-time" in warnings(run.timing())[0]
