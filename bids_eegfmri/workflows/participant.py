@@ -160,7 +160,13 @@ def _run_batch(
         if finished[report].skipped:
             # After a process was killed Nipype drops all that follows; an old report must not stay.
             try:
-                publish(participant.subject, outcomes, participant.notices, [], out_dir)
+                publish(
+                    participant.subject,
+                    outcomes,
+                    participant.notices,
+                    participant.superseded,
+                    out_dir,
+                )
             except Exception as error:
                 failure = explain(error, None, out_dir)
         summary.failures += filter(None, [*(outcome.failure for outcome in outcomes), failure])

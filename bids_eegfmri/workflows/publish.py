@@ -122,6 +122,13 @@ def _merge(steps: Steps, earlier: Steps, out_dir: Path) -> list[Path]:
 def _write_metrics(unit: Unit, outcomes: Sequence[Outcome], out_dir: Path) -> list[Path]:
     steps = _current_steps(outcomes, out_dir)
     outdated = _merge(steps, _earlier_steps(unit.metrics_path), out_dir)
+    if (
+        unit.kind == "combined"
+        and judge(steps)["verdict"] == "good"
+        and not any(step["files"] for step in steps.values())
+    ):
+        # With nothing to combine there is nothing to judge.
+        return [*outdated, unit.metrics_path]
     document = {
         "FormatVersion": FORMAT_VERSION,
         "SoftwareVersion": __version__,
@@ -175,4 +182,4 @@ def publish(
         subject, load_documents(out_dir, subject), notices, lambda name: read_figure(out_dir, name)
     )
     report = write_text(report_files.report_path(out_dir, subject), page)
-    return StepOutput(records=[], products=[report, *units])
+    return StepOutput(records=[], products=[report])
