@@ -84,6 +84,7 @@ def write_electrodes(
     columns["status"] = ["detected" if seen else "estimated" for seen in detected]
     sidecar = {
         "Description": "Where each electrode touches the scalp, from an anatomical image.",
+        "SpatialReference": source_uri(image),
         "status": {
             "Description": "How the position was obtained.",
             "Levels": {

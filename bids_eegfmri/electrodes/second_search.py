@@ -72,7 +72,8 @@ def _likeness(scalp: Scalp, bumps: Bumps, peers: Bumps) -> np.ndarray:
     usual_elongation = max(1.1, np.percentile(peers.elongation, 90))
     # A squashed electrode is lower and wider than its peers, but never taller or narrower.
     fitting = bumps.relief_mm > max(0.7, 0.25 * relief_mm)
-    fitting &= (bumps.top_mm < 1.7 * top_mm + 2) | (bumps.relief_mm < 1.3 * relief_mm)
+    thick = bumps.relief_mm > 1.25 * np.percentile(peers.relief_mm, 90)
+    fitting &= ~(thick & (bumps.top_mm > 1.7 * top_mm + 2))
     fitting &= (size > -usual_size - 0.15) & (size < 0.6)
 
     unmistakable = bumps.contrast > np.clip(0.5 * np.median(peers.contrast), 9, 16)

@@ -1,5 +1,7 @@
 """The scalp from several sides, with its electrodes."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -20,9 +22,15 @@ _VIEWS = (
 )
 _HALF_WIDTH_MM = 120
 _PIXEL_MM = 1.5
-_DETECTED = {"marker": "o", "color": CLEAN, "markersize": 4, "linestyle": ""}
-_ESTIMATED = {"marker": "D", "color": MARK, "markersize": 4.5, "linestyle": "", "mfc": "none"}
-_UNNAMED = {"marker": "x", "color": "black", "markersize": 5, "linestyle": ""}
+_DETECTED: dict[str, Any] = {"marker": "o", "color": CLEAN, "markersize": 4, "linestyle": ""}
+_ESTIMATED: dict[str, Any] = {
+    "marker": "D",
+    "color": MARK,
+    "markersize": 4.5,
+    "linestyle": "",
+    "mfc": "none",
+}
+_UNNAMED: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 5, "linestyle": ""}
 
 
 def scalp_views(found: Electrodes) -> Figure:
