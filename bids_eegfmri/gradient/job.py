@@ -13,7 +13,7 @@ _N_SAMPLED = 24
 
 @dataclass(frozen=True)
 class Job:
-    """A method subtracts the rest of the artifact from ``data`` in place, and may use up ``deviations``.
+    """A method subtracts the rest of the artifact from ``data`` in place; a job serves once.
 
     ``data`` lacks ``baseline`` and ``mean``, the plain average of a few volumes; since a template's
     weights sum to one, that changes no method's result. ``deviations`` are the spectra of what is

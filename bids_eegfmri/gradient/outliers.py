@@ -15,10 +15,10 @@ def steady_volumes(
 ) -> np.ndarray:
     """Those of the usable volumes in which the head did not move.
 
-    Abbott et al. (2015), "EEG processing": subtract the template, mark the large epochs of the
-    EEG, rebuild the template without them, then mark subtler ones on the loops, and repeat while
-    new ones turn up. The limits here are relative to the run's median power below 12 Hz, since the
-    paper's limits in microvolts are meant for EEG whose pulse artifact is gone.
+    Abbott et al. (2015), "Offline EEG analysis": subtract the template, mark the large epochs of
+    the EEG, rebuild the template without them, then mark subtler ones on the loops, and repeat
+    while new ones turn up. The limits here are relative to the run's median power below 12 Hz,
+    since the paper's limits in microvolts are meant for EEG whose pulse artifact is gone.
     """
     slow = spectra[:, :, (hz > 0) & (hz < max(_MOVEMENT_BELOW_HZ, 1.5 * hz[1]))]
     steady = usable.copy()

@@ -160,7 +160,8 @@ def _repeats(data: np.ndarray, sfreq: float) -> _Repeats | None:
     inner = deficits[lags_s < 0.9 * lags_s[own]]
     pauses = len(inner) > 2 and inner.min() > max(0.004, 4 * deficits[own])
     # After a pause of any length but a whole slice's, most shorter lags are far out of step.
-    pauses |= len(inner) > 6 and inner.min() > deficits[own] < 0.2 * np.median(inner) > 0.02
+    if len(inner) > 6 and inner.min() > deficits[own]:
+        pauses |= np.median(inner) > max(5 * deficits[own], 0.1)
     return _Repeats(lags_s, deficits, float(lags_s[own]), float(deficits[own]), bool(pauses))
 
 

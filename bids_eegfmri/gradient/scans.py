@@ -103,6 +103,8 @@ def _scan_at(
     template = volume_template(trace, chain, int(period))
     if not is_broadband(np.tile(template, 2), sfreq):
         return None
+    if template.std() < min(3 * _STRONGEST_PUMP_UV, 0.75 * data.std()):
+        return None  # of a pump's unrelated lines, only one or two repeat at any lag
     start, stop = (_edge(trace, chain, period, low, high, at_start=end) for end in (True, False))
     pause, quiet = find_pause((template**2).sum(axis=0), sfreq)
     # The stop comes after the last slice's quiet, and the start after the first one's.
@@ -150,10 +152,11 @@ def is_broadband(data: np.ndarray, sfreq: float) -> bool:
     power = min(without_hum, key=np.sum)
     if power.sum() < max(_WEAKEST_UV**2, 0.01 * total):
         return False
-    beyond_pump = power.sum() > _STRONGEST_PUMP_UV**2
+    left = []
     for _ in range(4):
         power[np.abs(hz - hz[np.argmax(power)]) < width] = 0
-    return bool(beyond_pump or power.sum() > _WEAKEST_UV**2 / 2)
+        left.append(power.sum())
+    return bool(left[0] > _STRONGEST_PUMP_UV**2 or left[-1] > _WEAKEST_UV**2 / 2)
 
 
 def _edge(

@@ -1,14 +1,12 @@
 """A few high-passed channels at the full rate, on which the scanner is timed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
+from bids_eegfmri.common.resampling import Reader
 from bids_eegfmri.common.signals import Channels, SignalSource
-
-Reader = Callable[[int, int], np.ndarray]
 
 _N_CHANNELS = 4
 _N_PROBES = 24

@@ -252,8 +252,8 @@ def test_corrected_eeg_is_timed_by_its_markers(run):
 @pytest.mark.parametrize("lines_hz", [(), (50, 150, 250), (60, 180), (42.0, 48.5, 96.0)])
 def test_hum_and_regular_stimuli_outside_the_scanner_are_no_scan(run, lines_hz):
     t = np.arange(run.data.shape[1]) / run.sfreq
-    size_uv = 40 if 42 in lines_hz else 300
-    hum = sum(size_uv * np.sin(2 * np.pi * hz * t) for hz in lines_hz)
+    hum = sum(300 / 2**k * np.sin(2 * np.pi * hz * t) for k, hz in enumerate(lines_hz))
+    hum = hum / 2 if 42 in lines_hz else hum
     timing = replace(run, data=run.truth + hum).timing([run.markers("S  1")])
     assert not timing.has_artifact and len(timing.onsets_s) == 0 and timing.tr_s is None
 
