@@ -38,7 +38,7 @@ def _sorted_steps(document: Document, order: Sequence[str]) -> list[Any]:
 def _methods(documents: Sequence[Document]) -> dict[str, Any]:
     """Runs that were treated alike share a paragraph."""
     paragraphs: dict[str, list[str]] = {}
-    references = set()
+    references: set[str] = set()
     for document in documents:
         steps = _sorted_steps(document, [*_PROCESSING_ORDER, *wording.STEP_TITLES])
         if text := " ".join(dict.fromkeys(s["description"] for s in steps if s["description"])):

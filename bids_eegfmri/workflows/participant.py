@@ -89,9 +89,9 @@ def plan_participants(
             if f"sub-{subject}" in notice.text or not any(other in notice.text for other in others)
         ]
         paired_stems = {bold.stem for bold in paired}
-        loose = [b for s in sessions for b in s.bold_runs if b.stem not in paired_stems]
-        loose += [image for session in sessions for image in session.anatomy]
-        unpaired = [notice for file in loose for notice in file.notices]
+        scans = [b for s in sessions for b in s.bold_runs if b.stem not in paired_stems]
+        images = [image for session in sessions for image in session.anatomy]
+        unpaired = [notice for file in (*scans, *images) for notice in file.notices]
         log_notices(unpaired)
         notices += unpaired
         participant = Participant(subject, graph, [], notices, superseded)
