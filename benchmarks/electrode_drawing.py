@@ -136,10 +136,11 @@ class RealHead:
         axis /= np.linalg.norm(axis)
         up = offsets @ axis
         out = np.linalg.norm(offsets - up[..., None] * axis, axis=-1)
-        up -= style.gap_mm
         radius, height = np.array([style.radius_mm, style.height_mm]) * rng.uniform(0.9, 1.1, 2)
         if rng.random() < style.squashed:
-            height = max(0.45 * height, 2.2)
+            sunk = max(-style.gap_mm, 0)
+            height = sunk + max(0.45 * (height - sunk), 2.2)
+        up -= style.gap_mm
         ends = np.maximum(up - height, -up - (0 if style.gap_mm else 2))
         distance = {
             "cylinder": np.maximum(out - radius, ends),

@@ -24,7 +24,7 @@ from benchmarks.table import DataKind, Row, Section, at_least, at_most
 from bids_eegfmri.electrodes import Electrodes, locate, standard_templates
 from bids_eegfmri.simulate.anatomy import make_head, scan_head
 
-SEED = 1000
+SEED = 2000
 # Further than this from its own electrode, a detection is of something else.
 SAME_ELECTRODE_MM = 6.0
 NOTE = (

@@ -76,7 +76,11 @@ def _likeness(scalp: Scalp, bumps: Bumps, peers: Bumps) -> np.ndarray:
     fitting &= ~(thick & (bumps.top_mm > 1.7 * top_mm + 2))
     fitting &= (size > -usual_size - 0.15) & (size < 0.6)
 
-    unmistakable = bumps.contrast > np.clip(0.5 * np.median(peers.contrast), 9, 16)
+    ragged = bumps.roundness < np.percentile(peers.roundness, 15) - 0.1
+    oval = bumps.elongation > usual_elongation + 0.18
+    # The odder an outline, the more even must be the skin around it.
+    needed = np.clip(0.5 * np.median(peers.contrast), 9, 16)
+    unmistakable = bumps.contrast > needed * np.select([ragged & oval, ragged | oval], [3, 1.3], 1)
     unmistakable &= (bumps.roundness > 0.7) & (bumps.elongation < usual_elongation + 0.35)
     shapely = (bumps.roundness > 0.9) & (bumps.elongation < usual_elongation + 0.13)
     shapely &= (bumps.contrast > 5) & (bumps.relief_mm > 0.4 * relief_mm)

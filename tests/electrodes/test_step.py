@@ -13,6 +13,7 @@ from bids_eegfmri.dataset.electrode_files import read_anatomy, read_template
 from bids_eegfmri.dataset.plan import plan_dataset
 from bids_eegfmri.settings.dataset import ChannelSettings, SelectionSettings
 from bids_eegfmri.settings.electrodes import ElectrodeSettings
+from bids_eegfmri.simulate.anatomy import make_head, place_cap
 from bids_eegfmri.workflows.electrode_steps import locate_electrodes
 from tests.electrodes.scenes import bare_scan, net_scan
 
@@ -61,6 +62,7 @@ def test_the_image_that_shows_the_cap_gives_the_positions(located):
 
     system = json.loads(path.with_name("sub-01_space-T2w_coordsystem.json").read_text())
     assert system["EEGCoordinateUnits"] == "mm"
+    assert json.loads(path.with_suffix(".json").read_text())["SpatialReference"].endswith("T2w.nii")
     assert system["IntendedFor"] == "bids:raw:sub-01/anat/sub-01_T2w.nii"
     assert set(output.products) == set(path.parents[1].rglob("*.*"))
     assert {notice.level for notice in output.record.notices} <= {"info"}
@@ -136,3 +138,22 @@ def test_template_files(tmp_path):
         read_template(tmp_path / "cap.elc")
     with pytest.raises(MissingInputError):
         run_step(tmp_path, str(tmp_path / "missing.tsv"), T1w=bare_scan().image)
+
+
+def test_the_datasets_own_table_serves_as_the_template_of_an_unknown_cap(tmp_path):
+    root = tmp_path / "raw"
+    make_session(root, T2w=net_scan().image)
+    names = [f"Ch{number}" for number in range(128)]
+    raw = blank_raw().rename_channels(dict(zip(NAMES, names, strict=True)))
+    raw.export(root / "sub-01/eeg/sub-01_task-rest_eeg.vhdr", overwrite=True, verbose="error")
+    another_head = place_cap(make_head(9), "GSN-HydroCel-128", seed=9)
+    table = pd.DataFrame(another_head.positions_mm / 1000, columns=list("xyz"), index=names)
+    table.to_csv(root / "sub-01/eeg/sub-01_electrodes.tsv", sep="\t", index_label="name")
+
+    session = plan_dataset(root, SelectionSettings()).sessions[0]
+    output = locate_electrodes(session, ElectrodeSettings(), ChannelSettings(), tmp_path / "out")
+    assert output.record.metrics["template"] == "sub-01_electrodes.tsv"
+    found = pd.read_csv(output.products[0], sep="\t")
+    error_mm = np.linalg.norm(found[["x", "y", "z"]] - net_scan().electrodes.positions_mm, axis=1)
+    detected = found["status"] == "detected"
+    assert detected.sum() > 105 and error_mm[detected].max() < 6
