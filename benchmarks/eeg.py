@@ -28,7 +28,7 @@ _USUAL = ("FACETpy", "30 volumes")
 _NOTES = {
     "Gradient removal": (
         "The output of `--bcg-method none` against the recording without its gradient artifact. "
-        "The last peer column is FACETpy at its default window, the usual choice in the field."
+        "The last peer column is FACETpy at its default window."
     ),
     "Whole chain": "The default output against the brain signal alone.",
     "Brain signal kept": (

@@ -106,7 +106,9 @@ def _simulated_truth(dataset: Path, truth: Path) -> Truth:
     def onsets(rows: list[dict[str, str]]) -> np.ndarray:
         return np.array([float(row["onset"]) for row in rows])
 
-    bad = json.loads(next(truth.rglob("*_truth.json")).read_text())["BadChannels"]
+    facts = json.loads(next(truth.rglob("*_truth.json")).read_text())
+    bad, epi = facts["BadChannels"], facts["Scenario"]["epi"]
+    shots = Protocol(epi["tr_s"], epi["n_slices"] // epi["multiband"], epi["pause_s"])
     channels = read_rows(dataset, "*_channels.tsv")
     names = [row["name"] for row in channels if row["type"] == "EEG" and row["name"] not in bad]
     events = read_rows(dataset / "sub-01" / "eeg", "*_events.tsv")
@@ -118,4 +120,5 @@ def _simulated_truth(dataset: Path, truth: Path) -> Truth:
         beats_s=onsets(read_rows(truth, "*_desc-beats_events.tsv")),
         spikes_s=onsets(read_rows(truth, "*_desc-spikes_events.tsv")),
         stimuli_s=onsets([row for row in events if row["trial_type"].startswith("Stimulus")]),
+        slices_s=shots.slice_times_s,
     )

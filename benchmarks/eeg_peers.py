@@ -55,7 +55,7 @@ def _score(data: np.ndarray, sfreq: float, truth: Truth) -> tuple[PeerScores, Pe
 
     gradient: PeerScores = {}
     if len(truth.volumes_s):
-        outputs = _run("gradient", data, sfreq, truth.volumes_s)
+        outputs = _run("gradient", data, sfreq, truth)
         for (peer, setting), cleaned in outputs.items():
             gradient.setdefault(peer, {})[setting] = errors(cleaned, truth.with_pulse_uv)
         data = outputs[min(outputs, key=lambda key: gradient[key[0]][key[1]]["low"])]
@@ -63,19 +63,20 @@ def _score(data: np.ndarray, sfreq: float, truth: Truth) -> tuple[PeerScores, Pe
         data = signal.resample_poly(data, round(SFREQ), round(sfreq), axis=1)
 
     chain: PeerScores = {}
-    for (peer, setting), cleaned in _run("pulse", data, SFREQ, truth.beats_s).items():
+    for (peer, setting), cleaned in _run("pulse", data, SFREQ, truth).items():
         scores = errors(cleaned, truth.brain_uv) | preservation(cleaned, truth)
         chain.setdefault(peer, {})[setting] = scores
     return gradient, chain
 
 
 def _run(
-    stage: str, data_uv: np.ndarray, sfreq: float, onsets_s: np.ndarray
+    stage: str, data_uv: np.ndarray, sfreq: float, truth: Truth
 ) -> dict[tuple[str, str], np.ndarray]:
     outputs = {}
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.npz"), Path(folder, "out.npz")
-        np.savez(source, data_uv=data_uv, sfreq=sfreq, onsets_s=onsets_s)
+        times = {name: getattr(truth, name) for name in ("volumes_s", "slices_s", "beats_s")}
+        np.savez(source, data_uv=data_uv, sfreq=sfreq, **times)
         for peer in PEERS:
             script = SCRIPTS / f"{peer.lower()}_settings.py"
             measure([python_of(peer), script, stage, source, target], env=ONE_THREAD)

@@ -1,7 +1,7 @@
 """How far a cleaned recording is from its truth. Every tool is scored by this same code."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,7 @@ class Truth:
     beats_s: np.ndarray  # R peaks
     spikes_s: np.ndarray
     stimuli_s: np.ndarray
+    slices_s: np.ndarray = field(default_factory=lambda: np.empty(0))  # from a volume's start
 
     def of_channels(self, count: int) -> "Truth":
         """So many channels, evenly spread over the list."""
@@ -36,7 +37,7 @@ class Truth:
         )
 
     def save(self, path: Path) -> None:
-        np.savez(path, **{field.name: getattr(self, field.name) for field in fields(self)})
+        np.savez(path, **vars(self))
 
     @classmethod
     def load(cls, path: Path) -> "Truth":

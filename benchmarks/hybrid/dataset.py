@@ -79,6 +79,7 @@ def write_hybrid(folder: Path, spec: Hybrid, seed: int, real: Path) -> Truth:
         beats_s=beats_s[beats_s >= 0],
         spikes_s=brain.spikes_s,
         stimuli_s=brain.stimuli_s,
+        slices_s=spec.protocol.slice_times_s if spec.protocol else np.empty(0),
     )
 
 

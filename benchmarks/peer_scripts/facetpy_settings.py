@@ -1,28 +1,30 @@
 """FACETpy's template subtraction, for both artifacts, at each setting worth trying."""
 
-from collections.abc import Iterator
-
 import mne
 import numpy as np
 from facet import AASCorrection, FARMCorrection
 from facet.core import ProcessingContext, ProcessingMetadata, Processor
-from job import OUT_SFREQ, decimate, serve
+from job import OUT_SFREQ, Results, Times, decimate, serve
 from scipy import signal
 
 _UPSAMPLING = 10
-_ANY_EPOCH = 0.01  # a correlation threshold; the default leaves most heartbeats out of the mean
 
 
-def gradient(raw: mne.io.Raw, volumes_s: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
+def gradient(raw: mne.io.Raw, times: Times) -> Results:
+    volumes_s = times["volumes_s"]
     sfreq, tr_s = raw.info["sfreq"], float(np.median(np.diff(volumes_s)))
-    whole_run = AASCorrection(len(volumes_s), realign_after_averaging=False)
+    whole_run = _mean_of(len(volumes_s))
     for setting, correction in {
-        "15 volumes": AASCorrection(15, realign_after_averaging=False),
+        "15 volumes": _mean_of(15),
         "30 volumes": AASCorrection(30, realign_after_averaging=False),
         "all volumes": whole_run,
         "FARM": FARMCorrection(realign_after_averaging=False),
     }.items():
         yield setting, _subtract(raw, correction, volumes_s, tr_s), sfreq
+
+    slices_s = (volumes_s[:, None] + times["slices_s"]).ravel()
+    by_slice = _mean_of(300, interpolate_volume_gaps=True)
+    yield "300 slices", _subtract(raw, by_slice, slices_s, times["slices_s"][1]), sfreq
 
     # Upsampling takes most of the time, and helps only where volumes start between samples.
     lags = (volumes_s - volumes_s[0]) * sfreq
@@ -36,15 +38,20 @@ def gradient(raw: mne.io.Raw, volumes_s: np.ndarray) -> Iterator[tuple[str, np.n
         yield "all volumes, upsampled", np.vstack(channels), OUT_SFREQ
 
 
-def pulse(raw: mne.io.Raw, beats_s: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
+def pulse(raw: mne.io.Raw, times: Times) -> Results:
+    beats_s = times["beats_s"]
     for length_s in (0.8, 0.95 * float(np.median(np.diff(beats_s)))):
         inside_s = beats_s[beats_s + length_s < raw.times[-1]]
         for name, n_beats in (("30", 30), ("all", len(inside_s))):
-            correction = AASCorrection(
-                n_beats, correlation_threshold=_ANY_EPOCH, realign_after_averaging=False
-            )
-            cleaned = _subtract(raw, correction, inside_s, length_s)
+            cleaned = _subtract(raw, _mean_of(n_beats), inside_s, length_s)
             yield f"{name} beats, 0-{length_s:.2f} s", cleaned, raw.info["sfreq"]
+
+
+def _mean_of(n_epochs: int, **options: bool) -> AASCorrection:
+    """The default threshold leaves most epochs out where the artifact is not far above the EEG."""
+    return AASCorrection(
+        n_epochs, correlation_threshold=0.01, realign_after_averaging=False, **options
+    )
 
 
 def _subtract(

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 
 import mne
 import numpy as np
@@ -10,8 +9,9 @@ from scipy import signal
 
 OUT_SFREQ = 250
 
-# Given a recording and the true onsets, yields (the setting in words, data in volts, their rate).
-Stage = Callable[[mne.io.RawArray, np.ndarray], Iterator[tuple[str, np.ndarray, float]]]
+Times = Mapping[str, np.ndarray]  # the truth's volumes_s, slices_s and beats_s
+Results = Iterator[tuple[str, np.ndarray, float]]  # the setting in words, volts, their rate
+Stage = Callable[[mne.io.Raw, Times], Results]
 
 
 def decimate(data: np.ndarray, sfreq: float) -> np.ndarray:
@@ -22,11 +22,11 @@ def serve(stages: Mapping[str, Stage]) -> None:
     """Run as `script STAGE INPUT.npz OUTPUT.npz`; the output has an array for each setting."""
     stage, source, target = sys.argv[1:]
     mne.set_log_level("error")
-    with np.load(source) as job:
-        info = mne.create_info(len(job["data_uv"]), float(job["sfreq"]), "eeg")
-        raw, onsets_s = mne.io.RawArray(job["data_uv"] * 1e-6, info), job["onsets_s"]
+    job = dict(np.load(source))
+    info = mne.create_info(len(job["data_uv"]), float(job["sfreq"]), "eeg")
+    raw = mne.io.RawArray(job.pop("data_uv") * 1e-6, info)
     results = {
         setting: (decimate(data, sfreq) * 1e6).astype(np.float32)
-        for setting, data, sfreq in stages[stage](raw, onsets_s)
+        for setting, data, sfreq in stages[stage](raw, job)
     }
-    np.savez(Path(target), **results)
+    np.savez(target, **results)
