@@ -7,14 +7,15 @@ import numpy as np
 from scipy import ndimage, stats
 
 from benchmarks.peers import real_data
-from benchmarks.table import Row, Section, at_least, at_most
+from benchmarks.table import Row, Section, Target, at_least, at_most
 from bids_eegfmri.common.events import Spike
 from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.common.scans import BoldTiming
 from bids_eegfmri.glm import Design, Result, ScanClock, first_level, make_conditions
+from bids_eegfmri.glm.components import add_components
 from bids_eegfmri.glm.design import HRF_PEAK_S
 from bids_eegfmri.glm.fitting import fit_condition
-from bids_eegfmri.glm.noise import Whitened
+from bids_eegfmri.glm.noise import Prepared
 from bids_eegfmri.motion import Grid, correct_series
 from bids_eegfmri.motion.confounds import brain_mask
 from bids_eegfmri.motion.rigid import transform_points
@@ -39,10 +40,13 @@ class Scan:
             self.clock, [], self.done.confounds, unsteady, SETTINGS, StepRecord("", "")
         )
 
-    def design(self, onsets_s: np.ndarray) -> Design:
+    def design(self, onsets_s: np.ndarray, power: np.ndarray | None = None) -> Design:
+        """``power`` has a value per volume."""
         spikes = [Spike(EEG_LEAD_S + onset, 0, "spike", "marked") for onset in onsets_s]
+        times_s = EEG_LEAD_S + np.arange(self.clock.n_volumes) * self.clock.tr_s
+        bands = {} if power is None else {"alpha": (times_s, power)}
         design = first_level.design_run(
-            make_conditions(spikes, {}, self.clock),
+            make_conditions(spikes, bands, self.clock),
             self.clock,
             self.done.start_time_s,
             self.done.confounds,
@@ -53,13 +57,16 @@ class Scan:
         assert design is not None
         return design
 
-    def prepare(self, design: Design) -> Whitened:
-        return first_level.prepare_series(self.series, self.grid, self.mask, design, SETTINGS)
+    def prepare(self, design: Design, gain: np.ndarray | float = 1) -> Prepared:
+        return first_level.prepare_series(
+            self.series * gain, self.grid, self.mask, design, SETTINGS
+        )
 
 
-def fit(data: Whitened, design: Design) -> Result:
+def fit(data: Prepared, design: Design) -> Result:
     record = StepRecord("", "")
     usable = first_level.usable_lags(design, SETTINGS, record)
+    design = add_components(data, design, usable, SETTINGS.fwe_alpha, record)
     return first_level.fit_design(data, design, usable, SETTINGS, record)[0]
 
 
@@ -89,12 +96,14 @@ def run(quick: bool) -> list[Section]:
     rows += response_rows(scan, raw, timing, per_event=True)
     if not quick:
         rows += response_rows(scan, raw, timing, per_event=False)
+        rows += widespread_rows(scan, timing)
     note = (
         "The real series goes through our preprocessing and the default model. Trains have 20 to "
         "25 events at random times. For localisation, Gaussian foci (12 mm FWHM) are added to the "
         "raw series at each slice's own time, each with its own train and a peak time from 3 to "
-        "9 s; each train's strongest cluster is compared with its focus. In the last case the "
-        "largest sum of overlapping responses is 2 %, which is near the limit of detection."
+        "9 s; each train's strongest cluster is compared with its focus. In '2 % at most' the "
+        "largest sum of overlapping responses is 2 %, about 1 % per event. Widespread responses of "
+        "0.5 % per event or SD of power are added to a third of the preprocessed brain."
     )
     return [Section(TITLE, rows, note)]
 
@@ -103,17 +112,44 @@ def null_rows(scan: Scan, timing: BoldTiming, n_trains: int) -> list[Row]:
     rng = np.random.default_rng(1000)
     designs = [scan.design(random_train(rng, timing)) for _ in range(n_trains)]
     data = scan.prepare(designs[0])
-    found = found_by_bonferroni = 0
+    found = 0
+    every_lag = np.ones(len(SETTINGS.lags), dtype=bool)
     for design in designs:
-        every_lag = np.ones(len(SETTINGS.lags), dtype=bool)
-        estimate = fit_condition(data, design, design.conditions[0], every_lag)
-        # Surrogates can only raise the threshold, so they are not needed where nothing passes.
-        if np.abs(estimate.z).max() > estimate.bonferroni_z(SETTINGS.fwe_alpha):
-            found_by_bonferroni += 1
+        estimates = (
+            fit_condition(white, design, design.conditions[0], every_lag)
+            for white in (data.plain, data.denoised)
+        )
+        # No threshold is below Bonferroni's, so surrogates are not needed where nothing passes it.
+        if any(np.abs(e.z).max() > e.bonferroni_z(SETTINGS.fwe_alpha) for e in estimates):
             found += bool(fit(data, design).clusters)
     case, measure = f"No response, {n_trains} trains", "Trains with any cluster (%)"
-    others = {"Bonferroni alone": 100 * found_by_bonferroni / n_trains}
-    return [Row(case, measure, 100 * found / n_trains, "real", at_most(10), others, 0)]
+    return [Row(case, measure, 100 * found / n_trains, "real", at_most(10), digits=0)]
+
+
+def widespread_rows(scan: Scan, timing: BoldTiming) -> list[Row]:
+    """The noise components must not take a response with them."""
+    rng = np.random.default_rng(1002)
+    along = np.indices(scan.grid.shape)[1]
+    region = scan.mask & (along <= np.quantile(along[scan.mask], 1 / 3))
+    core = ndimage.binary_erosion(region, iterations=2)
+    power = ndimage.gaussian_filter1d(rng.normal(size=timing.n_volumes), 2)
+    rows = []
+    for design in (scan.design(random_train(rng, timing)), scan.design(np.empty(0), power)):
+        label = design.conditions[0].label
+        added = np.multiply.outer(region, 0.005 * design.eeg_columns[f"{label}_lag0"], dtype="f4")
+        result = fit(scan.prepare(design, 1 + added), design)
+        estimate, lag = result.estimate, SETTINGS.lags.index(0)
+        inside = core[estimate.mask]
+        amplitude = 100 * float(estimate.effect[lag, inside].mean()) / 0.5
+        found = 100 * float(np.mean(estimate.z[lag, inside] > result.threshold_z))
+        case = f"Widespread response to {label}"
+        rows += [
+            Row(
+                case, "Amplitude found (% of added)", amplitude, "hybrid", Target(80, 120), digits=0
+            ),
+            Row(case, "Its voxels beyond the threshold (%)", found, "hybrid", digits=0),
+        ]
+    return rows
 
 
 def response_rows(scan: Scan, raw: np.ndarray, timing: BoldTiming, *, per_event: bool) -> list[Row]:
@@ -143,7 +179,7 @@ def response_rows(scan: Scan, raw: np.ndarray, timing: BoldTiming, *, per_event:
             peak_errors_s.append(abs(clusters[0].lag_s + HRF_PEAK_S - peak_s))
     case = f"2 % {'per event' if per_event else 'at most'}, {len(foci)} foci"
     hits = sum(error <= 6 for error in errors_mm)
-    target = at_least(len(foci)) if per_event else None
+    target = at_least(len(foci))
     worst_mm, worst_s = (max(errors, default=np.nan) for errors in (errors_mm, peak_errors_s))
     return [
         Row(case, "Foci with the top cluster within 6 mm", hits, "hybrid", target, digits=0),

@@ -183,9 +183,12 @@ def write_design(where: MapFolder, design: Design, sidecar: Mapping[str, Any]) -
     columns = dict.fromkeys(table, "Confound, in every model")
     columns |= {n: "Takes one volume out of every model" for n in table if "censored_" in n}
     columns |= dict.fromkeys(design.eeg_columns, "Temporal derivative, in the model of its lag")
+    noise = "Principal component of the series, in the models that name the noise components"
+    columns |= {name: noise for name in design.components if name in table}
     for condition in design.conditions:
+        components = ["the noise components"] * (condition.label in design.denoised)
         for lag_s, term in zip(design.basis.lags_s, design.terms[condition.label], strict=True):
-            others = ", ".join(["the confounds", *term.covariates])
+            others = ", ".join(["the confounds", *components, *term.covariates])
             columns[term.column] = f"'{condition.name}' at lag {lag_s:g} s, fitted with {others}"
     described = {name: {"Description": text} for name, text in columns.items()}
     path = where.folder / f"{where.stem}_desc-eeg_design.tsv"

@@ -5,7 +5,7 @@ with every condition at that lag; only FIR bins are fitted together.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg, signal
@@ -69,7 +69,10 @@ class Term:
 
 @dataclass(frozen=True)
 class Design:
-    """``terms`` has a term per lag for each condition's label; columns have a row per volume."""
+    """``terms`` has a term per lag for each condition's label; columns have a row per volume.
+
+    The noise ``components`` are confounds of the ``denoised`` labels only.
+    """
 
     basis: Basis
     conditions: tuple[Condition, ...]
@@ -77,12 +80,18 @@ class Design:
     eeg_columns: dict[str, np.ndarray]
     nuisance: dict[str, np.ndarray]
     kept: np.ndarray
+    components: dict[str, np.ndarray] = field(default_factory=dict)
+    denoised: frozenset[str] = frozenset()
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The regressors of all models; the last is the constant."""
+        return self.eeg_columns | (self.components if self.denoised else {}) | self.nuisance
 
     def table(self) -> dict[str, np.ndarray]:
         """All columns; one that is 1 in a single volume takes that volume out of a fit."""
         volumes = np.arange(len(self.kept))
         censored = {f"censored_{v:04d}": (volumes == v).astype(int) for v in volumes[~self.kept]}
-        return self.eeg_columns | self.nuisance | censored
+        return self.columns() | censored
 
     def kept_rows(self, names: Sequence[str]) -> np.ndarray:
         columns = self.eeg_columns | self.nuisance

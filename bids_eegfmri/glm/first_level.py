@@ -7,11 +7,12 @@ import numpy as np
 
 from bids_eegfmri.common.events import Event
 from bids_eegfmri.common.records import StepRecord
+from bids_eegfmri.glm.components import ALPHA_SHARE, count_components
 from bids_eegfmri.glm.conditions import Condition, EventTrain, ScanClock
 from bids_eegfmri.glm.design import MAX_INFLATION, Basis, Design, make_design, nuisance_columns
 from bids_eegfmri.glm.fitting import RESPONDING_Z, fit_condition, surrogate_threshold
 from bids_eegfmri.glm.maps import Cluster, Estimate, find_clusters
-from bids_eegfmri.glm.noise import Whitened, prepare
+from bids_eegfmri.glm.noise import Prepared, prepare
 from bids_eegfmri.motion.confounds import MOTION_COLUMNS
 from bids_eegfmri.motion.rigid import Grid
 from bids_eegfmri.settings.fmri import GlmSettings
@@ -85,11 +86,15 @@ def design_run(
         nuisance = nuisance_columns(motion, kept, clock.tr_s, settings.drift_cutoff)
         basis = Basis(settings.hrf_basis, settings.lags, clock, start_time_s)
         design = make_design(conditions, basis, nuisance, kept)
-        n_eeg = 1 + len(design.terms[conditions[0].label][0].covariates)
-        if kept.sum() - len(nuisance) - n_eeg >= MIN_DOF:
+        if _spare_dof(design) >= 0:
             return design
     record.warn(f"Only {kept.sum()} volumes can be modelled, too few for the design: no maps.")
     return None
+
+
+def _spare_dof(design: Design) -> int:
+    n_eeg = 1 + len(design.terms[design.conditions[0].label][0].covariates)
+    return int(design.kept.sum()) - len(design.nuisance) - n_eeg - MIN_DOF
 
 
 def usable_lags(design: Design, settings: GlmSettings, record: StepRecord) -> dict[str, np.ndarray]:
@@ -118,33 +123,41 @@ def usable_lags(design: Design, settings: GlmSettings, record: StepRecord) -> di
 
 def prepare_series(
     series: np.ndarray, grid: Grid, mask: np.ndarray, design: Design, settings: GlmSettings
-) -> Whitened:
+) -> Prepared:
     """The costly part, which does not depend on the EEG regressors."""
     nuisance = design.kept_rows(list(design.nuisance))
-    return prepare(series, grid, mask, design.kept, nuisance, settings.smoothing_fwhm)
+    n_components = count_components(
+        len(nuisance), design.basis.clock.tr_s, _spare_dof(design), settings.noise_components
+    )
+    return prepare(series, grid, mask, design.kept, nuisance, settings.smoothing_fwhm, n_components)
 
 
 def fit_design(
-    data: Whitened,
+    data: Prepared,
     design: Design,
     usable: Mapping[str, np.ndarray],
     settings: GlmSettings,
     record: StepRecord,
 ) -> list[Result]:
     """Each threshold is the higher of Bonferroni's and the one that surrogate events reach."""
-    if not data.bands:
+    if not data.mask.any():
         record.warn("No voxel of the BOLD series changes over time: no maps.")
         return []
     conditions = [condition for condition in design.conditions if condition.label in usable]
-    estimates = [fit_condition(data, design, c, usable[c.label]) for c in conditions]
+    white = {
+        c.label: data.denoised if c.label in design.denoised else data.plain for c in conditions
+    }
+    estimates = [fit_condition(white[c.label], design, c, usable[c.label]) for c in conditions]
     strengths = np.array([np.abs(estimate.z).max(axis=0) for estimate in estimates])
     results = []
     for condition, estimate, strength in zip(conditions, estimates, strengths, strict=True):
         # Another condition's response is noise to this one, and the surrogates must meet it.
         quiet = (strength < RESPONDING_Z) | (strength < strengths.max(axis=0))
+        chosen = design.components and isinstance(condition, EventTrain)
+        alpha = settings.fwe_alpha * (ALPHA_SHARE if chosen else 1)
         threshold_z = max(
-            estimate.bonferroni_z(settings.fwe_alpha),
-            surrogate_threshold(data, design, condition, quiet, settings.fwe_alpha),
+            estimate.bonferroni_z(alpha),
+            surrogate_threshold(white[condition.label], design, condition, quiet, alpha),
         )
         shown = estimate.n_events is None or estimate.n_events >= settings.min_events
         clusters = find_clusters(estimate, threshold_z) if shown else []
@@ -154,7 +167,11 @@ def fit_design(
                 f"The map of '{condition.name}' rests on {condition.sources['detected']} "
                 "automatic detections; review them before reading it."
             )
-    record.metrics |= {"ar1_median": data.median_rho, "modelled_voxels": int(data.mask.sum())}
+    record.metrics |= {
+        "ar1_median": white[conditions[0].label].median_rho,
+        "modelled_voxels": int(data.mask.sum()),
+        "noise_components": len(design.components) if design.denoised else 0,
+    }
     return results
 
 
@@ -171,10 +188,17 @@ def describe(design: Design, settings: GlmSettings) -> str:
     smoothing = (
         f", smoothed by {settings.smoothing_fwhm:g} mm FWHM," if settings.smoothing_fwhm else ""
     )
+    components = ""
+    if denoised := [c.name for c in design.conditions if c.label in design.denoised]:
+        components = (
+            f"The series' leading principal components ({len(design.components)}) were further "
+            f"confounds for {', '.join(denoised)}, after tests that they neither followed the "
+            "events nor removed a response. "
+        )
     return (
         f"The BOLD signal{smoothing} was regressed on the EEG ({names}) through {response}, with "
         f"{motion}cosine drifts ({settings.drift_cutoff:g} s), AR(1) noise and "
-        f"{np.sum(~design.kept)} volumes censored. Voxels were thresholded at a family-wise error "
-        f"of {settings.fwe_alpha:g} over voxels, lags and both signs, by the stricter of "
-        "Bonferroni's bound and the maximum statistic of surrogate regressors."
+        f"{np.sum(~design.kept)} volumes censored. {components}Voxels were thresholded at a "
+        f"family-wise error of {settings.fwe_alpha:g} over voxels, lags and both signs, by the "
+        "stricter of Bonferroni's bound and the maximum statistic of surrogate regressors."
     )

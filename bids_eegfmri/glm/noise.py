@@ -7,6 +7,7 @@ volumes, and would start afresh for each of the thousand surrogate regressors.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -16,6 +17,9 @@ from bids_eegfmri.motion.rigid import Grid
 
 AR_FWHM_MM = 15.0
 AR_STEP = 0.025
+# The components of a handful of voxels would be those voxels themselves.
+VOXELS_PER_COMPONENT = 100
+_BLOCK = 4096
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,26 @@ class Whitened:
         return white - band.nuisance @ (band.nuisance.T @ white)
 
 
+@dataclass(frozen=True)
+class Prepared:
+    """``residuals`` (volumes, voxels) are in percent, and free of the orthonormal ``nuisance``."""
+
+    grid: Grid
+    mask: np.ndarray
+    volumes: np.ndarray
+    nuisance: np.ndarray
+    residuals: np.ndarray
+    components: np.ndarray
+
+    @cached_property
+    def plain(self) -> Whitened:
+        return _whiten_series(self, self.components[:, :0])
+
+    @cached_property
+    def denoised(self) -> Whitened:
+        return _whiten_series(self, self.components)
+
+
 def whiten(rows: np.ndarray, rho: float, volumes: np.ndarray) -> np.ndarray:
     """Exact AR(1) whitening of rows that stand for the given volumes, gaps and all."""
     carried = (rho ** np.diff(volumes))[:, None].astype(rows.dtype)
@@ -59,7 +83,8 @@ def prepare(
     kept: np.ndarray,
     nuisance: np.ndarray,
     fwhm_mm: float,
-) -> Whitened:
+    n_components: int,
+) -> Prepared:
     """From a series (x, y, z, volumes) and the nuisance columns of its kept volumes."""
     volumes = np.flatnonzero(kept)
     sigma = grid.sigma_voxels(fwhm_mm)
@@ -70,15 +95,38 @@ def prepare(
     alive = (mean > 0) & (np.ptp(data, axis=0) > 1e-5 * mean)
     mask = mask.copy()
     mask[mask] = alive
-    if not alive.any():
-        return Whitened(grid, mask, volumes, [], 0.0)
     data = data[:, alive]
     data -= mean[alive]
     data *= 100 / mean[alive]
 
     basis = orthonormal(nuisance)
     data -= basis.astype(np.float32) @ (basis.T.astype(np.float32) @ data)
-    rho = _smooth_within(_ar_coefficients(data, basis, volumes), mask, grid)
+    components = _principal_components(data, min(n_components, alive.sum() // VOXELS_PER_COMPONENT))
+    return Prepared(grid, mask, volumes, basis, data, components)
+
+
+def _principal_components(data: np.ndarray, count: int) -> np.ndarray:
+    """The strongest time courses, with an SD of 1; every voxel weighs the same."""
+    if count < 1:
+        return np.zeros((len(data), 0))
+    products = np.zeros((len(data), len(data)))
+    for start in range(0, data.shape[1], _BLOCK):
+        block = data[:, start : start + _BLOCK].astype(float)
+        block /= np.maximum(np.linalg.norm(block, axis=0), 1e-12)
+        products += block @ block.T
+    variances, courses = np.linalg.eigh(products)
+    courses = courses[:, variances > 1e-6 * variances[-1]][:, ::-1][:, :count]
+    signs = np.sign(courses[np.abs(courses).argmax(axis=0), np.arange(courses.shape[1])])
+    return courses * signs * np.sqrt(len(data))
+
+
+def _whiten_series(series: Prepared, components: np.ndarray) -> Whitened:
+    grid, mask, volumes, data = series.grid, series.mask, series.volumes, series.residuals
+    extra = orthonormal(components)
+    if extra.size:
+        data = data - extra.astype(np.float32) @ (extra.T.astype(np.float32) @ data)
+    basis = np.hstack([series.nuisance, extra])
+    rho = _smooth_within(ar_coefficients(data, basis, volumes), mask, grid)
     steps = np.rint(rho / AR_STEP)
     bands = []
     for step in np.unique(steps):
@@ -92,7 +140,7 @@ def prepare(
     return Whitened(grid, mask, volumes, bands, float(np.median(rho)))
 
 
-def _ar_coefficients(residuals: np.ndarray, basis: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+def ar_coefficients(residuals: np.ndarray, basis: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     """The coefficient whose noise would leave the lag-1 correlation seen after the regression."""
     adjacent = np.diff(volumes) == 1
     if not adjacent.any():

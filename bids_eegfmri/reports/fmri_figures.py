@@ -118,7 +118,7 @@ def registration_figure(
 
 def design_figure(design: Design) -> Figure:
     """The matrix with time across, under each condition's regressor at the lag nearest 0."""
-    columns = design.eeg_columns | design.nuisance
+    columns = design.columns()
     conditions = design.conditions[:6]
     matrix_in = min(0.13 * len(columns), 7) + 0.3
     height_in = 0.9 * len(conditions) + matrix_in + 0.85

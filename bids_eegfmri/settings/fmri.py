@@ -41,6 +41,13 @@ class GlmSettings:
     drift_cutoff: float = option(
         128.0, "Drifts with a longer period are modelled.", metavar="SECONDS", minimum=20
     )
+    noise_components: int = option(
+        10,
+        "Most principal components of the series used as confounds of events; 0 for none.",
+        metavar="N",
+        minimum=0,
+        maximum=50,
+    )
     censor_fd: float | None = option(
         0.5, "Framewise displacement above which volumes are censored.", metavar="MM", minimum=0.01
     )

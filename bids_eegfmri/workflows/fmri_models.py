@@ -16,6 +16,7 @@ from bids_eegfmri.dataset.fmri_outputs import MapFolder, T1wSpace
 from bids_eegfmri.dataset.model import BoldRun, EegRun, Session
 from bids_eegfmri.dataset.writing import source_uri
 from bids_eegfmri.glm import Design, Result, ScanClock, first_level, higher_levels, make_conditions
+from bids_eegfmri.glm.components import add_components
 from bids_eegfmri.glm.conditions import EventTrain, bids_labels
 from bids_eegfmri.motion import Grid, register
 from bids_eegfmri.motion.confounds import brain_mask, count_non_steady
@@ -100,15 +101,16 @@ def fit_run(
         return nothing
     sources = preprocessed.sources if preprocessed else [source_uri(bold)]
     sources = sources + fmri_outputs.eeg_sources(out_dir, eeg)
-    products = _write_design(where, design, sources, record)
     usable = first_level.usable_lags(design, settings, record)
     if not usable:
-        return RunModel(record, products, bold.stem)
+        return RunModel(record, _write_design(where, design, sources, record), bold.stem)
 
     mean = series.mean(axis=3, where=kept, dtype=float).astype(np.float32)
     mask = _model_mask(mean, preprocessed, record)
     data = first_level.prepare_series(series, grid, mask, design, settings)
     del series
+    design = add_components(data, design, usable, settings.fwe_alpha, record)
+    products = _write_design(where, design, sources, record)
     results = first_level.fit_design(data, design, usable, settings, record)
     frame = Frame(mean, grid)
     if registration and registration.t1w:
@@ -154,7 +156,10 @@ def _write_design(
     from bids_eegfmri.reports.fmri_figures import design_figure
 
     conditions = {
-        condition.label: {"Name": condition.name}
+        condition.label: {
+            "Name": condition.name,
+            "NoiseComponents": len(design.components) * (condition.label in design.denoised),
+        }
         | ({"EventSources": condition.sources} if isinstance(condition, EventTrain) else {})
         for condition in design.conditions
     }

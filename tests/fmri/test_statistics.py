@@ -8,6 +8,7 @@ from scipy import linalg, ndimage, signal, stats
 from bids_eegfmri.common.events import Event
 from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.glm import Estimate, first_level
+from bids_eegfmri.glm.components import add_components
 from bids_eegfmri.glm.higher_levels import fixed_effects, one_sample
 from bids_eegfmri.glm.maps import find_clusters, t_to_z
 from bids_eegfmri.motion import Grid
@@ -16,16 +17,17 @@ from tests.fmri.phantom import FOCUS_MM, GRID, event_times, make_series, spikes_
 from tests.fmri.test_design import ONSETS_S, build
 
 BOX = Grid((8, 8, 8), np.diag([4.0, 4, 4, 1]))
-UNSMOOTHED = GlmSettings(smoothing_fwhm=0)
 
 
 def fit(data, design, usable):
-    return first_level.fit_design(data, design, usable, GlmSettings(), StepRecord("glm", ""))
+    record = StepRecord("glm", "")
+    design = add_components(data, design, usable, 0.05, record)
+    return first_level.fit_design(data, design, usable, GlmSettings(), record)
 
 
-def prepared_noise(noise, design):
-    mask = np.ones(BOX.shape, bool)
-    return first_level.prepare_series((1000 + noise).astype("f4"), BOX, mask, design, UNSMOOTHED)
+def prepared_noise(noise, design, **options):
+    mask, settings = np.ones(BOX.shape, bool), GlmSettings(smoothing_fwhm=0, **options)
+    return first_level.prepare_series((1000 + noise).astype("f4"), BOX, mask, design, settings)
 
 
 def ar_noise(rho, n_volumes=80):
@@ -33,13 +35,17 @@ def ar_noise(rho, n_volumes=80):
     return signal.lfilter([1], [1, -rho], white)[..., 30:]
 
 
-def test_the_fit_is_generalised_least_squares_on_the_written_design():
+@pytest.mark.parametrize("n_components", [0, 3])
+def test_the_fit_is_generalised_least_squares_on_the_written_design(n_components):
     spikes = spikes_at(event_times(0)) + spikes_at(event_times(1), "wave")
     design, usable, _ = build(spikes, spans=[Event(90, 5, "BAD_x")], hrf_basis="derivative")
     noise = ar_noise(0.4)
-    data = prepared_noise(noise, design)
-    assert data.median_rho == pytest.approx(0.4, abs=0.04)
-    estimate, band, table = fit(data, design, usable)[0].estimate, data.bands[0], design.table()
+    data = prepared_noise(noise, design, noise_components=n_components)
+    white = data.denoised if n_components else data.plain
+    assert white.median_rho == pytest.approx(0.4, abs=0.05)
+    estimate, band = fit(data, design, usable)[0].estimate, white.bands[0]
+    table = add_components(data, design, usable, 0.05, StepRecord("glm", "")).table()
+    assert sum(name.startswith("noise_") for name in table) == n_components
     names = ["spike_lag3", *(name for name in table if name != "spike_lag3")]
     matrix = np.array([table[name] for name in names if "lag3" in name or "lag" not in name]).T
     whiten = np.linalg.inv(np.linalg.cholesky(linalg.toeplitz(band.rho ** np.arange(80))))
@@ -142,7 +148,7 @@ def test_a_chance_likeness_to_another_type_raises_the_threshold():
     design = build(spikes)[0]
     noise = ar_noise(0.2)
     noise[:2, :2] += 60 * design.eeg_columns["spike_lag3"]
-    data = prepared_noise(noise, design)
+    data = prepared_noise(noise, design, noise_components=0)
     # Trains that happen to resemble the first at some other lag.
     for seed in (12, 28, 59):
         spike, wave = fit(data, *build(spikes + spikes_at(event_times(seed), "wave"))[:2])

@@ -87,6 +87,27 @@ def test_a_run_from_raw_series_to_maps_on_the_anatomy(tmp_path):
         assert lag.dataobj[voxel] == 3
 
 
+def test_the_design_says_which_types_have_noise_components(tmp_path):
+    out, series = tmp_path / "out", make_series()
+    series *= 1 + 0.02 * phantom.hrf((np.arange(80)[:, None] + 0.5) * phantom.TR_S - EVENTS_S).sum(
+        1
+    )
+    run = write_run(tmp_path, series)
+    spikes = spikes_at(EVENTS_S, "general") + spikes_at(event_times(1))
+    model = fit(run, spikes, out, lags=(0,))
+    about = read(out, "*_design.json")
+    assert [c["NoiseComponents"] for c in about["Conditions"].values()] == [0, 5]
+    assert "noise components" in about["spike_lag0"]["Description"]
+    assert "noise components" not in about["general_lag0"]["Description"]
+    assert "noise_5" in read(out, "*_design.tsv")
+    assert "'general' is modelled without noise components" in said(model, "info")
+    assert "(5) were further confounds for spike," in model.record.description
+
+    model = fit(run, spikes, out, lags=(0,), noise_components=0)
+    assert "noise_1" not in read(out, "*_design.tsv")
+    assert "components" not in model.record.description + said(model, "info")
+
+
 def test_a_rerun_leaves_no_map_of_the_earlier_model_and_spares_other_runs(tmp_path):
     out, series = tmp_path / "out", make_series()
     run = write_run(tmp_path, series)
