@@ -10,6 +10,7 @@ from bids_eegfmri.gradient.results import Scan
 from bids_eegfmri.gradient.trace import mean_repeat
 
 _N_DONORS = 6
+_SETTLING_S = 0.008
 _STEP_REACH_S = 0.032
 _LASTING_S = 0.9
 
@@ -19,9 +20,8 @@ def sharpen_edges(data: np.ndarray, sfreq: float, source: SignalSource, scan: Sc
 
     The filter rings on both sides of each. Afterwards the artifact is zero outside the scan and
     periodic inside it. The ringing is predicted at the full rate from the nearest whole volumes.
+    The click that is left at the very edge is removed too.
     """
-    if sfreq == source.sfreq:
-        return
     for edge_s in (scan.start_s, scan.stop_s):
         _sharpen(data, sfreq, source, scan, edge_s)
 
@@ -36,13 +36,14 @@ def _sharpen(
         max(round(edge_s * sfreq) - reach, 0),
         min(round(edge_s * sfreq) + reach, data.shape[1]),
     )
-    margin_s = 2.2 * actual.reach / rate
+    settling = max(round(_SETTLING_S * rate), 5)
+    margin_s = 2.2 * max(actual.reach, settling) / rate
     inside_s = np.clip(edge_s, scan.start_s + 0.01, scan.stop_s - 0.01)
     own_s = scan.onsets_s[max(np.searchsorted(scan.onsets_s, inside_s) - 1, 0)]
     shifts_s = scan.onsets_s - own_s
     room_s = np.minimum(edge_s + shifts_s - scan.start_s, scan.stop_s - edge_s - shifts_s)
     shifts_s = shifts_s[room_s > margin_s]
-    if not len(shifts_s) or last <= first:
+    if not len(shifts_s):
         return
     shifts = shifts_s[np.argsort(np.abs(shifts_s))[:_N_DONORS]] * rate
     low = round((edge_s - margin_s) * rate)
@@ -54,6 +55,12 @@ def _sharpen(
 
     endless = mean_repeat(padded, low + shifts, len(index))
     gated = endless * ((index >= round(scan.start_s * rate)) & (index < round(scan.stop_s * rate)))
+    recorded = (index >= 0) & (index < source.n_samples)
+    click = _click(padded(low, low + len(index)) - gated, recorded, settling)
+    if sfreq == rate:
+        data[:, index[recorded]] -= click[:, recorded]
+        return
+    gated += click
 
     def piece(model: np.ndarray, start: int, stop: int) -> np.ndarray:
         return model[:, np.clip(np.arange(start, stop) - low, 0, len(index) - 1)]
@@ -64,6 +71,26 @@ def _sharpen(
     start, stop = np.ceil(np.array([scan.start_s, scan.stop_s]) * sfreq - 1e-6)
     samples = np.arange(first, last)
     data[:, first:last] -= as_recorded - periodic * ((samples >= start) & (samples < stop))
+
+
+def _click(left: np.ndarray, recorded: np.ndarray, reach: int) -> np.ndarray:
+    """What stands out from a straight line across the middle of ``left``, where the edge is.
+
+    For a few milliseconds the amplifier's filter settles, and the artifact is neither absent nor
+    periodic. Low-passed, that click would look like an epileptic spike.
+    """
+    t = np.arange(len(recorded)) - len(recorded) // 2
+    within = recorded & (np.abs(t) <= reach)
+    beside = recorded & ~within & (np.abs(t) <= 2 * reach)
+    click = np.zeros_like(left)
+    if not within.any() or beside.sum() < 3:
+        return click
+    on_both_sides = (t[beside] < 0).any() and (t[beside] > 0).any()
+    basis = np.vander(t / reach, 2 if on_both_sides else 1)
+    left = left - left[:, beside] @ np.linalg.pinv(basis[beside]).T @ basis.T
+    if np.median(np.abs(left[:, within]).max(axis=1) - 6 * left[:, beside].std(axis=1)) > 0:
+        click[:, within] = left[:, within]
+    return click
 
 
 def remove_pedestal(data: np.ndarray, epochs: Epochs) -> None:

@@ -40,7 +40,7 @@ def check_health(
     for pick in measured:
         if not recorded.any() or (flat & ~clipped)[pick, recorded].mean() > _BAD_SHARE:
             bad[channels.names[pick]] = "flat"
-        elif clipped[pick].mean() > _BAD_SHARE:
+        elif clipped[pick, recorded].mean() > _BAD_SHARE:
             bad[channels.names[pick]] = "saturated"
     lost = [pick for pick in eeg if channels.names[pick] in bad]
     for reason in ("flat", "saturated"):
@@ -51,8 +51,10 @@ def check_health(
             )
     kept = [pick for pick in eeg if pick not in lost]
     bounds_s = decimated.bounds / source.sfreq
-    spans = window_spans(clipped[kept].any(axis=0), bounds_s, "BAD_saturation")
-    spans += window_spans((flat & ~clipped)[kept].any(axis=0), bounds_s, "BAD_flat")
+    # A flat stretch begins and ends within the windows next to it.
+    stuck = _widened((flat & clipped)[kept].any(axis=0))
+    spans = window_spans(clipped[kept].any(axis=0) | stuck, bounds_s, "BAD_saturation")
+    spans += window_spans(_widened((flat & ~clipped)[kept].any(axis=0)), bounds_s, "BAD_flat")
     if spans:
         record.warn(
             f"{sum(span.duration_s for span in spans):.1f} s in which an EEG channel is saturated "
@@ -63,9 +65,33 @@ def check_health(
 
 def window_spans(mask: np.ndarray, bounds_s: np.ndarray, label: str) -> list[Event]:
     """A span for each stretch of True, a window longer on both sides for the filters' reach."""
-    wide = np.convolve(mask, np.ones(3))[1:-1] > 0
-    edges = np.flatnonzero(np.diff(wide.astype(np.int8), prepend=0, append=0))
+    edges = np.flatnonzero(np.diff(_widened(mask).astype(np.int8), prepend=0, append=0))
     return [Event(float(a), float(b - a), label) for a, b in bounds_s[edges].reshape(-1, 2)]
+
+
+def fill_flat(
+    data: np.ndarray, sfreq: float, channels: Channels, health: Health, values: np.ndarray
+) -> None:
+    """Replaces, in place, the stretches in which nothing was recorded and no artifact either.
+
+    Good EEG gets a straight line, as any later filter would spread a step to zero or to the
+    rail far beyond the span marked bad. Others get back their ``values`` (channels, windows).
+    """
+    bounds = np.round(health.bounds_s * sfreq).astype(int)
+    bounds[-1] = data.shape[1]
+    good = channels.picks("eeg", good_only=True)
+    for pick in np.flatnonzero(health.flat.any(axis=1)):
+        lost = np.repeat(_widened(_widened(health.flat[pick])), np.diff(bounds))
+        if pick in good and not lost.all():
+            known = np.flatnonzero(~lost)
+            data[pick, lost] = np.interp(np.flatnonzero(lost), known, data[pick, known])
+        else:
+            flat = np.repeat(health.flat[pick], np.diff(bounds))
+            data[pick, flat] = np.repeat(values[pick], np.diff(bounds))[flat]
+
+
+def _widened(mask: np.ndarray) -> np.ndarray:
+    return np.convolve(mask, np.ones(3))[1:-1] > 0
 
 
 def _at_rail(

@@ -96,7 +96,7 @@ def volumes_of_slices(times_s: np.ndarray, tr_s: float | None) -> np.ndarray:
         return np.empty(0)
     after_pause = times_s[1:][steps > step_s + max(0.0025, 6 * spread_s)]
     paused_s = own_period(after_pause)
-    if paused_s and tr_s and not same_period(paused_s, tr_s):
+    if paused_s and (paused_s < _LONGEST_SLICE_S or not same_period(paused_s, tr_s or paused_s)):
         paused_s = None
     period_s = paused_s or tr_s
     if period_s is None:
@@ -134,6 +134,28 @@ def own_period(times_s: np.ndarray) -> float | None:
         if marked >= 0.4 * len(times_s) and neighbours >= 0.5 * marked and neighbours > best_score:
             best_s, best_score = max(trains, key=lambda t: len(t.marked)).period_s, neighbours
     return best_s
+
+
+def own_trains(times_s: np.ndarray, period_s: float | None) -> list[Train]:
+    """The trains at the period, and those of other scans at other periods, in order of time."""
+    if not period_s:
+        return []
+    found = repair(times_s, period_s)
+    # Of a scan at another TR, every third marker or so may fit this period too.
+    trains = [t for t in found if (t.marked[1:] & t.marked[:-1]).sum() >= 0.3 * t.marked.sum()]
+    for train in trains:
+        low_s, high_s = train.onsets_s[[0, -1]] + np.array([-0.5, 0.5]) * train.period_s
+        times_s = times_s[(times_s < low_s) | (times_s > high_s)]
+    others = own_trains(times_s, own_period(times_s)) if trains else []
+    for train in [*others, *found]:
+        if _apart(train, trains):
+            trains.append(train)
+    return sorted(trains, key=lambda train: train.onsets_s[0])
+
+
+def _apart(train: Train, others: Sequence[Train]) -> bool:
+    first_s, last_s = train.onsets_s[[0, -1]]
+    return not any(first_s < other.onsets_s[-1] and last_s > other.onsets_s[0] for other in others)
 
 
 def repair(times_s: np.ndarray, period_s: float) -> list[Train]:

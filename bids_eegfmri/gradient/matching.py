@@ -9,9 +9,11 @@ from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.common.scans import BoldTiming, VolumeMatch
 from bids_eegfmri.gradient.blocks import Block
 from bids_eegfmri.gradient.periods import same_period
+from bids_eegfmri.gradient.scans import FoundScan
 
 _SLACK = 2  # volumes at the end, where scans are stopped by hand
 _LONGEST_DUMMIES_S = 30.0
+_SIMULTANEOUS_S = 0.005  # slice times are rounded, on some scanners to 2.5 ms
 _REMEDY = (
     "Give the number of volumes in the EEG before the first BOLD volume with --dummy-scans, "
     "or correct the pairing with --pairs."
@@ -61,15 +63,42 @@ def match_bolds(
     return results
 
 
+def check_slices(
+    scans: Sequence[FoundScan], bolds: Sequence[BoldTiming], record: StepRecord
+) -> None:
+    """Without markers or a pause, any multiple of the slice period passes for the TR."""
+    for bold in bolds:
+        times_s = np.sort(bold.slice_times_s or ())
+        n_groups = 1 + int((np.diff(times_s) > _SIMULTANEOUS_S).sum())
+        counts = [
+            found.scan.n_slices
+            for found in scans
+            if same_period(found.scan.period_s, bold.tr_s)
+            and found.scan.n_slices
+            and same_period(found.scan.n_slices * (found.scan.slice_period_s or 0), bold.tr_s)
+        ]
+        if counts and n_groups > 1 and all(n % n_groups and n_groups % n for n in counts):
+            record.warn(
+                f"{bold.name} states {n_groups} slice times, but the EEG shows {counts[0]} in its "
+                f"TR of {bold.tr_s:g} s, which no marker confirms. If that TR is wrong, so are "
+                "the volumes: check RepetitionTime and SliceTiming in the BOLD sidecar."
+            )
+
+
 def _place(number: int, block: Block, bold: BoldTiming, dummies: int | None) -> Placement | None:
     wanted, complete = bold.n_volumes, block.n_complete
+    lead = int(np.argmax(block.marked))  # volumes before the first marker
     if dummies is not None:
         if dummies >= complete:
             return None
         agree = abs(complete - dummies - wanted) <= _SLACK
         reason = f"volume 0 follows the {dummies} dummy volumes of --dummy-scans"
+        if lead and complete - lead - dummies == wanted:
+            agree = False
+            reason += f", which also counts the {lead} before the first marker"
+        if not agree:
+            reason += f"; that leaves {complete - dummies} volumes for a series of {wanted}"
         return Placement(number, dummies, reason, not agree)
-    lead = int(np.argmax(block.marked))  # volumes before the first marker
     surplus = complete - lead - wanted
     if block.paused and surplus != 0:
         return None
@@ -103,7 +132,12 @@ def _place_by_markers(
         reason = f"its first {-surplus} markers are missing ({counts}); the signal times them"
         return Placement(number, lead + surplus, reason, True)
     if abs(surplus) <= _SLACK:
-        return Placement(number, lead, f"volume 0 is the first marker ({counts})")
+        reason = f"volume 0 is the first marker ({counts})"
+        # With no unmarked dummies before it, a scan that ran to its end may have marked them.
+        unexplained = surplus > 0 and not lead and not block.aborted and block.in_signal.all()
+        if unexplained:
+            reason += f"; if the scanner marks its dummy volumes, give --dummy-scans {surplus}"
+        return Placement(number, lead, reason, bool(unexplained))
     last = len(block.marked) - int(np.argmax(block.marked[::-1]))
     if lead and (
         abs(last - lead - bold.n_volumes) <= _SLACK or (surplus < 0 and not block.stop_seen)

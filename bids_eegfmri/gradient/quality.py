@@ -30,7 +30,8 @@ class Harmonics:
         return np.sqrt(mean_squares[:, above].sum(axis=1))
 
 
-def slice_harmonics(job: Job) -> Harmonics:
+def slice_harmonics(job: Job, mains_hz: tuple[float, ...]) -> Harmonics:
+    """Harmonics that coincide with the mains are left out: what remains there is its hum."""
     hz = job.epochs.hz
     top_hz = min(_HIGHEST_HZ, 0.4 * job.epochs.sfreq)
     if job.scan.slice_period_s:
@@ -40,6 +41,9 @@ def slice_harmonics(job: Job) -> Harmonics:
     else:
         strength = power(job.mean[job.eeg]).sum(axis=0) * (hz < top_hz)
         centres_hz = np.sort(hz[np.argsort(strength)[-5:]])
+    hum = np.abs(centres_hz[:, None] - np.outer(mains_hz, (1, 2)).ravel()) < max(hz[1], 0.3)
+    if not hum.any(axis=1).all():
+        centres_hz = centres_hz[~hum.any(axis=1)]
     picks = job.eeg[:: -(-len(job.eeg) // _MOST_CHANNELS)]
     spectrum = power(job.epochs.analyse(job.data[picks])).mean(axis=1) / 2
     at, beside = np.zeros((2, len(spectrum), len(centres_hz)))

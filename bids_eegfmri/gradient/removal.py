@@ -15,7 +15,7 @@ from bids_eegfmri.gradient import auto, mamas, mwats, pump, quality
 from bids_eegfmri.gradient.algebra import power
 from bids_eegfmri.gradient.decimation import decimate, stimulus_channel
 from bids_eegfmri.gradient.edges import remove_pedestal, sharpen_edges
-from bids_eegfmri.gradient.health import Health, check_health
+from bids_eegfmri.gradient.health import Health, check_health, fill_flat
 from bids_eegfmri.gradient.job import Job, prepare, whole_volumes
 from bids_eegfmri.gradient.results import GradientResult, Scan, Template, VolumeTiming
 from bids_eegfmri.gradient.ringing import damp_ringing
@@ -92,7 +92,7 @@ class _Cleaner:
             )
             self._subtract(job, scan, picks, position_mm)
             if number == 0:
-                self.harmonics.append((scan, quality.slice_harmonics(job)))
+                self.harmonics.append((scan, quality.slice_harmonics(job, self.mains_hz)))
                 self.n_excluded += int((whole & ~job.steady).sum())
                 size_uv = np.sqrt(power(job.mean[eeg]).sum(axis=1).mean() / 2)
                 self.artifact_uv = max(self.artifact_uv, float(size_uv))
@@ -180,12 +180,14 @@ def remove_gradient(
             sharpen_edges(data, sfreq, source, scan)
         for scan in timing.scans:
             cleaner.clean(scan)
-        _restore_flat(data, sfreq, health, decimated.lowest)
+        fill_flat(data, sfreq, channels, health, decimated.lowest)
         left = quality.leftover_spans(
             before_uv, quality.roughness_uv(data, judged, sfreq)[0], bounds_s
         )
         spans += cleaner.spans + [span for span in left if not _within(span, cleaner.spans + spans)]
         residual_uv = _report(cleaner, spans)
+    else:
+        fill_flat(data, sfreq, channels, health, decimated.lowest)
     if record.method != "none" or not timing.has_artifact:
         others_hz = [*mains_hz, *([timing.slice_hz] if timing.slice_hz else [])]
         lines = pump.find_lines(data, eeg, sfreq, others_hz)
@@ -229,15 +231,6 @@ def _record(settings: GradientSettings, timing: VolumeTiming) -> StepRecord:
     )
     record.references.append(_ABBOTT)
     return record
-
-
-def _restore_flat(data: np.ndarray, sfreq: float, health: Health, values: np.ndarray) -> None:
-    """Where nothing was recorded there was no artifact to subtract."""
-    bounds = np.round(health.bounds_s * sfreq).astype(int)
-    bounds[-1] = data.shape[1]
-    for pick in np.flatnonzero(health.flat.any(axis=1)):
-        flat = np.repeat(health.flat[pick], np.diff(bounds))
-        data[pick, flat] = np.repeat(values[pick], np.diff(bounds))[flat]
 
 
 def _within(span: Event, others: list[Event]) -> bool:

@@ -1,6 +1,6 @@
 """Finding the stretches of scanning in the signal, where each begins and ends, and its volumes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,8 @@ from bids_eegfmri.gradient.alignment import follow, refine, volume_template
 from bids_eegfmri.gradient.periods import find_pause, find_period, find_slices, loud_samples
 from bids_eegfmri.gradient.results import Scan
 from bids_eegfmri.gradient.trace import Trace, mean_repeat
+
+Hints = Callable[[float, float], Sequence[float]]  # likely TRs between two times, surest first
 
 _WEAKEST_UV = 15.0  # RMS above 30 Hz; what an earlier correction leaves is below this
 _STRONGEST_PUMP_UV = 70.0
@@ -28,39 +30,37 @@ class FoundScan:
     level_uv: float
 
 
-def find_scans(
-    trace: Trace, hints_s: Sequence[float], breaks_s: Sequence[float]
-) -> list[FoundScan]:
+def find_scans(trace: Trace, hints: Hints, breaks_s: Sequence[float]) -> list[FoundScan]:
     """Every scan, in order of time. No scan reaches across a break in the recording."""
     n = trace.data.shape[1]
     cuts = sorted({0, n, *(min(max(round(at * trace.sfreq), 0), n) for at in breaks_s)})
     found: list[FoundScan] = []
     for low, high in zip(cuts, cuts[1:], strict=False):
-        found += _search(trace, low, high, hints_s, 0.0)
+        found += _search(trace, low, high, hints, 0.0)
     return sorted(found, key=lambda item: item.scan.start_s)
 
 
-def _search(
-    trace: Trace, low: int, high: int, hints_s: Sequence[float], known_uv: float
-) -> list[FoundScan]:
+def _search(trace: Trace, low: int, high: int, hints: Hints, known_uv: float) -> list[FoundScan]:
     """Tries the loudest places in turn; once a scan is found, searches on both sides of it."""
     first = -(-low // trace.bin_size)
     level = trace.level_uv[first : high // trace.bin_size]
     if len(level) * trace.bin_s < 1:
         return []
+    window_s = max([_WINDOW_S, *(3 * tr for tr in hints(low / trace.sfreq, high / trace.sfreq))])
     width = round(4 / trace.bin_s)
     sustained = ndimage.uniform_filter1d(level, width, mode="constant")
     for _ in range(_MOST_FAILURES):
         peak = int(np.argmax(sustained))
         if sustained[peak] < max(0.25 * _WEAKEST_UV, 0.02 * known_uv):
             break
-        a, b = _loud_stretch(level, peak, trace.bin_s, max([_WINDOW_S, *(3 * t for t in hints_s)]))
+        a, b = _loud_stretch(level, peak, trace.bin_s, window_s)
         stretch = (first + a) * trace.bin_size, (first + b) * trace.bin_size
+        hints_s = hints(stretch[0] / trace.sfreq, stretch[1] / trace.sfreq)
         found = _scan_at(trace, stretch, low, high, hints_s)
         if found:
             start, stop = (round(t * trace.sfreq) for t in (found.scan.start_s, found.scan.stop_s))
-            before = _search(trace, low, start, hints_s, found.level_uv)
-            return [*before, found, *_search(trace, stop, high, hints_s, found.level_uv)]
+            before = _search(trace, low, start, hints, found.level_uv)
+            return [*before, found, *_search(trace, stop, high, hints, found.level_uv)]
         sustained[max(peak - width, 0) : peak + width] = 0
         sustained[a:b] = 0
     return []

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from bids_eegfmri.common.signals import Channels, SignalSource
 from bids_eegfmri.gradient import markers as mk
 from bids_eegfmri.gradient.alignment import volume_template
 from bids_eegfmri.gradient.blocks import LONGEST_LEAD_S, Block, block_of_scan, blocks_of_train, join
-from bids_eegfmri.gradient.matching import match_bolds
+from bids_eegfmri.gradient.matching import check_slices, match_bolds
 from bids_eegfmri.gradient.periods import same_period
 from bids_eegfmri.gradient.results import VolumeTiming
-from bids_eegfmri.gradient.scans import FoundScan, find_scans, is_broadband
+from bids_eegfmri.gradient.scans import FoundScan, Hints, find_scans, is_broadband
 from bids_eegfmri.gradient.trace import Trace, read_trace
 from bids_eegfmri.settings.gradient import TimingSettings
 
@@ -63,7 +64,7 @@ def find_volumes(
     candidates.sort(key=lambda series: (not mk.has_scanner_name(series), -len(series.onsets_s)))
     periods_s = [_marker_period(series, hints_s) for series in candidates]
     trace = read_trace(source, channels)
-    scans = find_scans(trace, _ranked_hints(hints_s, candidates, periods_s), breaks_s)
+    scans = find_scans(trace, _hints(hints_s, candidates, periods_s), breaks_s)
 
     readings = [
         _read(series, period_s, scans, hints_s, bolds, settings, duration_s)
@@ -77,6 +78,8 @@ def find_volumes(
     if not scans:
         _check_quiet(trace, blocks, record)
     bolds = [_overridden(bold, blocks, settings.repetition_time, record) for bold in bolds]
+    if reading.series is None:
+        check_slices(scans, bolds, record)
     return _assemble(blocks, bolds, settings, reading.series, scans, record)
 
 
@@ -87,14 +90,28 @@ def _marker_period(series: MarkerSeries, hints_s: Sequence[float]) -> float | No
     return mk.own_period(times_s)
 
 
-def _ranked_hints(
-    hints_s: list[float], candidates: list[MarkerSeries], periods_s: list[float | None]
-) -> list[float]:
+def _hints(
+    stated_s: list[float], candidates: list[MarkerSeries], periods_s: list[float | None]
+) -> Hints:
     """Without a pause between volumes the signal cannot choose, so the surest hint goes first."""
-    regular = [(series, tr) for series, tr in zip(candidates, periods_s, strict=True) if tr]
-    confirmed = [hint for hint in hints_s if any(same_period(hint, tr) for _, tr in regular)]
-    triggers = [tr for series, tr in regular if mk.has_scanner_name(series)]
-    return [*confirmed, *triggers, *hints_s, *(tr for _, tr in regular)]
+    trains = []
+    for series, period_s in zip(candidates, periods_s, strict=True):
+        times_s = mk.marker_times(series)
+        if mk.marks_slices(times_s, stated_s):
+            times_s = mk.volumes_of_slices(times_s, period_s)
+        trains += [(series, train) for train in mk.own_trains(times_s, period_s)]
+
+    def during(low_s: float, high_s: float) -> list[float]:
+        regular = [
+            (series, train.period_s)
+            for series, train in trains
+            if train.onsets_s[0] < high_s and train.onsets_s[-1] > low_s
+        ]
+        confirmed = [tr for tr in stated_s if any(same_period(tr, own) for _, own in regular)]
+        triggers = [tr for series, tr in regular if mk.has_scanner_name(series)]
+        return list(dict.fromkeys([*confirmed, *triggers, *stated_s, *(tr for _, tr in regular)]))
+
+    return during
 
 
 def _read(
@@ -113,15 +130,14 @@ def _read(
     trusted = bool(settings.volume_marker) or mk.has_scanner_name(series)
     of_slices = mk.marks_slices(times_s, periods_s)
     if of_slices:
-        choices = [mk.volumes_of_slices(times_s, tr) for tr in [period_s, *periods_s]]
-        times_s = next((choice for choice in choices if len(choice)), np.empty(0))
+        times_s = _first_slices(times_s, scans, [period_s, *periods_s])
         period_s = period_s or mk.own_period(times_s)
     blocks = [block_of_scan(found, times_s) for found in scans]
     outside = np.ones(len(times_s), dtype=bool)
     for block in blocks:
         low_s, high_s = block.onsets_s[0] - block.period_s / 2, block.onsets_s[-1] + block.period_s
         outside &= (times_s < low_s) | (times_s > high_s - 0.1 * block.period_s)
-    trains = mk.repair(times_s[outside], period_s) if period_s else []
+    trains = mk.own_trains(times_s[outside], period_s)
     if scans:
         if not any(block.marked.any() for block in blocks):
             return None
@@ -135,6 +151,19 @@ def _read(
     for train in trains:
         blocks += blocks_of_train(train, duration_s, [bold.n_volumes for bold in bolds])
     return _Reading(series, blocks, len(times_s), of_slices) if blocks else None
+
+
+def _first_slices(
+    times_s: np.ndarray, scans: list[FoundScan], periods_s: list[float | None]
+) -> np.ndarray:
+    """The slice markers that begin a volume, scan by scan, as each may have its own sequence."""
+    cuts_s = [(a.scan.stop_s + b.scan.start_s) / 2 for a, b in pairwise(scans)]
+    firsts = []
+    for number, part in enumerate(np.split(times_s, np.searchsorted(times_s, cuts_s))):
+        own_s = [scans[number].scan.period_s] if cuts_s else periods_s
+        choices = (mk.volumes_of_slices(part, tr) for tr in own_s)
+        firsts.append(next((choice for choice in choices if len(choice)), np.empty(0)))
+    return np.concatenate(firsts)
 
 
 def _out_of_step(found: FoundScan, block: Block, times_s: np.ndarray) -> bool:
@@ -234,6 +263,11 @@ def _describe(
         record.reason = f"'{reading.series.label}' ({reading.series.origin}) is the {kind} marker."
         record.description = f"Volume onsets were taken from the scanner's {kind} markers"
         _report_repairs(record, reading, blocks)
+        if not scans and not mk.has_scanner_name(reading.series):
+            record.info(
+                f"No artifact confirms that '{reading.series.label}' comes from the scanner. If it "
+                "is a stimulus, the volume onsets are off by its delay."
+            )
     record.description += (
         " and aligned to a fraction of a sample by cross-correlation." if scans else "."
     )
