@@ -11,10 +11,11 @@ from benchmarks.table import Row, Section, Target, at_least, at_most
 from bids_eegfmri.common.events import Spike
 from bids_eegfmri.common.records import StepRecord
 from bids_eegfmri.common.scans import BoldTiming
-from bids_eegfmri.glm import Design, Result, ScanClock, first_level, make_conditions
-from bids_eegfmri.glm.components import add_components
+from bids_eegfmri.glm import Design, Estimate, Result, ScanClock, first_level, make_conditions
+from bids_eegfmri.glm.components import ALPHA_SHARE, add_components
 from bids_eegfmri.glm.design import HRF_PEAK_S
 from bids_eegfmri.glm.fitting import fit_condition
+from bids_eegfmri.glm.maps import t_to_z
 from bids_eegfmri.glm.noise import Prepared
 from bids_eegfmri.motion import Grid, correct_series
 from bids_eegfmri.motion.confounds import brain_mask
@@ -70,6 +71,11 @@ def fit(data: Prepared, design: Design) -> Result:
     return first_level.fit_design(data, design, usable, SETTINGS, record)[0]
 
 
+def largest_z(estimate: Estimate) -> float:
+    """Of either sign; turning a whole map into z takes longer than fitting it."""
+    return float(t_to_z(np.max(np.abs(estimate.effect) / np.sqrt(estimate.variance)), estimate.dof))
+
+
 def random_train(rng: np.random.Generator, timing: BoldTiming) -> np.ndarray:
     return np.sort(rng.uniform(0, timing.n_volumes * timing.tr_s - 10, rng.integers(20, 26)))
 
@@ -120,7 +126,7 @@ def null_rows(scan: Scan, timing: BoldTiming, n_trains: int) -> list[Row]:
             for white in (data.plain, data.denoised)
         )
         # No threshold is below Bonferroni's, so surrogates are not needed where nothing passes it.
-        if any(np.abs(e.z).max() > e.bonferroni_z(SETTINGS.fwe_alpha) for e in estimates):
+        if any(largest_z(e) > e.bonferroni_z(SETTINGS.fwe_alpha * ALPHA_SHARE) for e in estimates):
             found += bool(fit(data, design).clusters)
     case, measure = f"No response, {n_trains} trains", "Trains with any cluster (%)"
     return [Row(case, measure, 100 * found / n_trains, "real", at_most(10), digits=0)]
