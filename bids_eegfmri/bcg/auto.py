@@ -60,7 +60,8 @@ def fit_auto(stretch: Stretch) -> Fit:
 
     artifact = by_loops + frame.leave(data - model.residual)
     patched = None if repaired is None else row_power(frame.leave(repaired[:, :n_good]))
-    return Fit(artifact, artifact - frame.leave(learned_last), respond, choices, patched)
+    retimed_s = model.beats_s[model.weights[:, 0] > 0] - frame.offset_s
+    return Fit(artifact, artifact - frame.leave(learned_last), respond, choices, patched, retimed_s)
 
 
 def _regress_on_loops(
@@ -118,6 +119,8 @@ def _filter_residual(
             model.update_trust()
     remainder = RemainderFilter(model, stretch.positions)
     choices["remainder_proven"] = round(remainder.proven, 2)
+    choices["positions"] = remainder.origin
+    choices["remainder_restraint"] = round(max([0, *(s.restored for s in remainder.stages)]), 2)
     choices["remainder_bands"] = len(remainder.stages)
     if remainder.stages:
         apply(remainder.estimate)

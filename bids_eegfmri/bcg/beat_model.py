@@ -14,7 +14,7 @@ from bids_eegfmri.bcg.noise import Bands, sample_weights, source_filters, whiten
 from bids_eegfmri.bcg.stretch import time_since_beat_s, typical_rr_s
 from bids_eegfmri.bcg.waveforms import START_S, WaveformSolver, window_length
 
-MAX_FREE = 10
+MAX_FREE = 28
 MAX_SLOW = 4
 _MAX_SOURCES = 10
 _MAX_SHIFT_S = 0.15

@@ -11,6 +11,8 @@ from bids_eegfmri.common.signals import Bundle
 
 _DIRECTIONS = ("longitudinal", "transverse")
 _MIN_PAIRS = 3
+# Power and width, in radians, of the broad and the focal part of the EEG.
+SMOOTH_FIELDS = ((1.0, 1.0), (0.15, 0.45))
 
 
 def place(positions_m: np.ndarray) -> np.ndarray | None:
@@ -35,8 +37,8 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def smooth_covariance(positions: np.ndarray) -> np.ndarray:
     """The spatial covariance to be expected of EEG, under any reference."""
     squared = squared_distances(positions, positions)
-    broad, focal = np.exp(-squared / (2 * 1.0**2)), np.exp(-squared / (2 * 0.45**2))
-    return 3.0 + broad + 0.15 * focal + 0.003 * np.eye(len(positions))
+    fields = sum(power * np.exp(-squared / (2 * width**2)) for power, width in SMOOTH_FIELDS)
+    return 3.0 + fields + 0.003 * np.eye(len(positions))
 
 
 @dataclass(frozen=True)

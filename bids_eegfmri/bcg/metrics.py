@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from bids_eegfmri.bcg.epochs import BeatGrid
+from bids_eegfmri.bcg.filters import bandpass, row_power, smooth
 from bids_eegfmri.bcg.layout import squared_distances
 from bids_eegfmri.bcg.noise import covariance, load_diagonal
 from bids_eegfmri.bcg.stretch import MIN_BEATS, Stretch
@@ -15,6 +16,7 @@ from bids_eegfmri.bcg.stretch import MIN_BEATS, Stretch
 BAND_HZ = ((0.5, 1.5), (38.0, 42.0))
 PROBES = ("spike", "evoked", "alpha")
 _PROBE_S = 1.0
+_ALPHA_HZ = ((7.0, 9.0), (12.0, 14.0))
 _MIN_CHANNELS_TO_CUT = 12
 
 
@@ -34,8 +36,24 @@ def _probe_waveforms(sfreq: float) -> np.ndarray:
     return waveforms - np.outer(waveforms.sum(axis=1), window / window.sum())
 
 
+def sampled_maps(stretch: Stretch, after: np.ndarray) -> np.ndarray:
+    """Maps (probes, n, good channels) that this EEG does have: those of its ordinary moments.
+
+    They suit a cleaning that empties no map for good. Invented maps overstate its loss, since
+    they lack the relations between channels by which it tells the EEG from the artifact.
+    """
+    power = smooth(row_power(after), 0.5 * stretch.sfreq)
+    rows = np.flatnonzero(stretch.usable & (power <= 2 * np.median(power[stretch.usable])))
+    rows = rows[:: 1 + len(rows) // 1000]
+    alpha = bandpass(after, stretch.sfreq, *_ALPHA_HZ)[rows]
+    alpha *= after[rows].std() / (alpha.std() + 1e-20)
+    # The rhythm's own maps have been through the filter once, and alone would understate its loss.
+    alpha[::2] = after[rows[::2]]
+    return np.array([after[rows], after[rows], alpha])
+
+
 def probe_maps(stretch: Stretch, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Maps (n, good channels) that this EEG could have.
+    """Maps (probes, n, good channels) that this EEG could have, even where it has been emptied.
 
     They are smooth patches, under the recording's reference. Without positions they are the
     regressions on each channel, with the three largest components, the pulse's, cut to size.
@@ -58,7 +76,7 @@ def probe_maps(stretch: Stretch, before: np.ndarray, after: np.ndarray) -> np.nd
         precision = np.linalg.inv(load_diagonal(products[known][:, known], 0.03))
         patches -= (patches @ precision.sum(axis=1) / precision.sum())[:, None]
         maps = patches @ precision @ products[known]
-    return maps / (np.linalg.norm(maps, axis=1, keepdims=True) + 1e-20)
+    return np.array([maps / (np.linalg.norm(maps, axis=1, keepdims=True) + 1e-20)] * len(PROBES))
 
 
 class Probes:
@@ -73,7 +91,7 @@ class Probes:
         self.starts = [start for start in starts if stretch.usable[start : start + length].all()]
         self.signal = np.zeros((len(stretch.data), stretch.n_good), np.float32)
         for number, start in enumerate(self.starts):
-            scalp = maps[rng.integers(len(maps))] * rng.choice([-1, 1])
+            scalp = maps[number % 3, rng.integers(maps.shape[1])] * rng.choice([-1, 1])
             self.signal[start : start + length] = np.outer(waveforms[number % 3], scalp)
 
     def sums(self, taken: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ _MIN_CHANNELS = 16
 _ROUGHNESS = 0.12
 _PULSE_SHARE = 0.95
 _NOD_SHARE = 0.985
-_MAX_NOD_HZ = 4.0
+_MAX_NOD_HZ = 5.5
 _DETAIL_SHARE = 0.7
 _LOOP_SHARE = 0.85
 _WINDOW_S = 2.0
@@ -68,10 +68,11 @@ class MapJudge:
 
 
 def _is_rhythmic(course: np.ndarray, sfreq: float) -> bool:
-    """Repeating at 2-6 Hz, as generalised spike-waves do."""
-    products = signal.correlate(course, course)[len(course) - 1 :]
-    lags = products[round(sfreq / 6) : round(sfreq / 2)]
-    return bool(np.any(lags > 0.5 * products[0]) and np.any(products[: len(lags)] < 0))
+    """Three or more cycles at 2-6 Hz, as in generalised spike-waves. A head rings for fewer."""
+    products = np.r_[signal.correlate(course, course)[len(course) - 1 :], np.zeros(int(sfreq) + 2)]
+    lags = np.arange(round(sfreq / 6), round(sfreq / 2))
+    again = (products[lags] > 0.5 * products[0]) & (products[2 * lags] > 0.2 * products[0])
+    return bool(again.any() and np.any(products[: len(lags)] < 0))
 
 
 class EpisodeFilter:
@@ -124,6 +125,9 @@ class EpisodeFilter:
                 sensed = np.hstack([loops[rows], np.gradient(loops[rows], axis=0)])
                 basis = np.linalg.qr(sensed * np.sqrt(self.taper))[0]
                 moving |= np.sum((basis.T @ courses) ** 2, axis=0) > _LOOP_SHARE * values
+            # A head that is known to move turns about its other axes too.
+            if np.any(moving & (powers > 1) & (shares > _PULSE_SHARE)):
+                moving |= (shares > _PULSE_SHARE) & (speeds_hz < _MAX_NOD_HZ)
             moving &= (speeds_hz < _MAX_MOVEMENT_HZ) & (powers > 0.1)
             if moving.any():
                 filters = white @ vectors * (1 - (_EPISODE_POWER / values) ** 2)

@@ -66,6 +66,7 @@ class Bands:
         weights = hats(self.freqs_hz, (*BAND_KNOTS_HZ, 46.0))[:-1]
         self.slices = [slice(i[0], i[-1] + 1) for i in map(np.flatnonzero, weights)]
         self.weights = [row[part, None] for row, part in zip(weights, self.slices, strict=True)]
+        self.n_free = np.array([2 * each.sum() ** 2 / np.sum(each**2) for each in self.weights])
 
     def covariances(self, data: np.ndarray) -> np.ndarray:
         """(bands, channels, channels), scaled so that white noise of unit variance gives one."""

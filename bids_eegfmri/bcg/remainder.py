@@ -12,8 +12,10 @@ from scipy import fft, linalg
 
 from bids_eegfmri.bcg.beat_model import BeatModel
 from bids_eegfmri.bcg.filters import hats, smooth
+from bids_eegfmri.bcg.geometry import Origin, trusted_positions
 from bids_eegfmri.bcg.layout import smooth_covariance
 from bids_eegfmri.bcg.noise import BAND_KNOTS_HZ, Bands, matrix_power, relative_power, whitener
+from bids_eegfmri.bcg.readout import pooled_filters
 from bids_eegfmri.bcg.stretch import time_since_beat_s
 
 _MAX_MAPS = 16
@@ -24,6 +26,9 @@ _STRONG_ARTIFACT_HZ = (2.0, 6.0)
 _MAX_STEEPENING = 2.0
 _MAX_VARIATION = 2.0
 _NEGLIGIBLE = 0.005
+# Below this, EEG that is lost is made up for. Above, the artifact let through would pass for alpha.
+_SLOW_HZ = 7.0
+_TOLERATED_LOSS = 0.03
 _CALM_S = 1.0
 _CALM_POWER = 4.0
 # The margin on the predicted leak falls once this share of the maps' power exceeds the first.
@@ -33,7 +38,10 @@ _PROOF = (0.15, 0.5)
 
 @dataclass(frozen=True)
 class _Stage:
-    """One band: filters to sources with a leak of one, and per phase their excess variance."""
+    """One band: filters to sources with a leak of one, and per phase their excess variance.
+
+    Over a cycle it takes ``mean_shares`` along ``mean_axes``, made up for as far as ``restored``.
+    """
 
     band: int
     filters: np.ndarray
@@ -41,6 +49,9 @@ class _Stage:
     excess: np.ndarray
     maps: np.ndarray
     calm: np.ndarray
+    mean_axes: np.ndarray
+    mean_shares: np.ndarray
+    restored: float
 
 
 class RemainderFilter:
@@ -51,6 +62,7 @@ class RemainderFilter:
         self.bands = Bands(len(model.data), model.sfreq)
         self.stages: list[_Stage] = []
         self.proven = 0.0
+        self.origin: Origin = "unknown"
         maps = model.maps(min(_MAX_MAPS, max(round(0.4 * n_good), 2)), sure=True)
         if not maps.size:
             return
@@ -59,15 +71,16 @@ class RemainderFilter:
         covariances = self.bands.regularise(measured)
         outside = linalg.null_space(maps[:n_good].T)
         self.unrest = _unrest(model, outside)
-        filters = np.linalg.solve(covariances, maps[None, :n_good])
-        unique = np.linalg.inv(maps[:n_good].T @ filters)
-        filters = filters @ unique
+        unique = np.linalg.inv(maps[:n_good].T @ np.linalg.solve(covariances, maps[None, :n_good]))
         # With nothing better known, all that the filters pass may be EEG.
         leaks = 100 * unique
         if n_good >= _MIN_CHANNELS_FOR_BOUND:
             leaks = _lesser(leaks, _leaks_by_spectrum(unique, outside.T @ covariances @ outside))
+            positions, self.origin = trusted_positions(covariances, maps[:n_good], positions)
             if positions is not None:
                 leaks = _lesser(leaks, _leaks_by_smoothness(covariances, maps[:n_good], positions))
+        n_free = self.bands.n_free * model.mask.mean()
+        filters = pooled_filters(covariances, n_free, maps[:n_good], _lesser(unique, leaks))
         # Sources that are uncorrelated both in all and in their leak.
         passed = filters.transpose(0, 2, 1) @ measured @ filters + 1e-6 * unique
         ratios, axes = map(np.array, zip(*map(linalg.eigh, passed, leaks), strict=True))
@@ -87,6 +100,7 @@ class RemainderFilter:
         since_s = time_since_beat_s(model.beats_s, model.sfreq, len(residual))
         phases = hats(np.minimum(since_s, model.rr_s), knots_s)
         self.phases = [(np.flatnonzero(row), row[row > 0, None]) for row in phases]
+        durations = phases @ model.mask / model.mask.sum()
         spectrum = fft.rfft(model.residual[:, :n_good] * model.mask[:, None], axis=0)
         for band, share in enumerate(shares):
             sources = self._sources(spectrum, band, filters[band])
@@ -97,10 +111,20 @@ class RemainderFilter:
             to_scalp = leak[:, None] * back[band] @ maps.T
             sizes = np.sum((directions.transpose(0, 2, 1) @ to_scalp) ** 2, axis=2)
             power = np.trace(covariances[band]) * self._bandwidth(band)
-            if np.mean(np.sum(sizes * excess, axis=1)) > _NEGLIGIBLE * power:
-                self.stages.append(
-                    _Stage(band, filters[band] / leak, directions, excess, to_scalp, calm)
-                )
+            if np.mean(np.sum(sizes * excess, axis=1)) <= _NEGLIGIBLE * power:
+                continue
+            gains = durations[:, None] * excess / (excess + 1)
+            taken, along = np.linalg.eigh(
+                np.einsum("pik,pk,pjk->ij", directions, gains, directions)
+            )
+            taken, restored = np.clip(taken, 0, 1), 0.0
+            if BAND_KNOTS_HZ[band] < _SLOW_HZ:
+                rest = power - self._bandwidth(band) * np.trace(unique[band])
+                restored = _to_restore(taken, np.sum((along.T @ to_scalp) ** 2, axis=1), rest)
+            reading = filters[band] / leak
+            self.stages.append(
+                _Stage(band, reading, directions, excess, to_scalp, calm, along, taken, restored)
+            )
 
     def _bandwidth(self, band: int) -> float:
         """The share of white noise's power that a band passes."""
@@ -155,9 +179,24 @@ class RemainderFilter:
                 if excess.size:
                     gains = weight * excess / (excess + self.unrest[rows, None])
                     output[rows] += (sources.take(rows, axis=0) @ axes * gains) @ axes.T
+            if stage.restored:
+                shares = stage.mean_shares
+                shares = stage.restored * shares / (shares + (1 - shares) * self.unrest[:, None])
+                output -= ((sources - output) @ stage.mean_axes * shares) @ stage.mean_axes.T
             outputs.append(output)
         maps = np.vstack([stage.maps[:, : residual.shape[1]] for stage in self.stages])
         return np.hstack(outputs) @ maps.astype(np.float32)
+
+
+def _to_restore(shares: np.ndarray, leaks: np.ndarray, rest: float) -> float:
+    """How far, from 0 to 1, to make up for the ``shares`` that a band's filter takes of the EEG.
+
+    A Wiener filter shrinks the EEG with the artifact. Raising what it leaves by the same shares
+    gives most back where the two are of a size, and lets little through where artifact dominates.
+    ``leaks`` is the EEG's power in each direction, and ``rest`` its power outside them.
+    """
+    surplus = shares @ leaks - _TOLERATED_LOSS * (rest + leaks.sum())
+    return float(np.clip(surplus / ((shares * (1 - shares)) @ leaks + 1e-20), 0, 1))
 
 
 def _leaks_by_spectrum(unique: np.ndarray, outside: np.ndarray) -> np.ndarray | None:

@@ -11,9 +11,10 @@ from bids_eegfmri.bcg import layout, templates, wording
 from bids_eegfmri.bcg.auto import MODEL_SFREQ, fit_auto
 from bids_eegfmri.bcg.bad_channels import find_bad_channels
 from bids_eegfmri.bcg.dual_array import fit_dual_array
+from bids_eegfmri.bcg.fast_part import fast_mean_beat
 from bids_eegfmri.bcg.filters import DRIFT_HZ, bandpass, rise
 from bids_eegfmri.bcg.loops import fit_loops
-from bids_eegfmri.bcg.metrics import BAND_HZ, Probes, Scores, probe_maps
+from bids_eegfmri.bcg.metrics import BAND_HZ, Probes, Scores, probe_maps, sampled_maps
 from bids_eegfmri.bcg.movement import find_movement
 from bids_eegfmri.bcg.stretch import MIN_BEATS, Fit, Stretch
 from bids_eegfmri.common.errors import BadDataError
@@ -25,6 +26,8 @@ from bids_eegfmri.settings.bcg import BcgSettings
 
 _FIT_SFREQ = 250.0
 _MIN_FIT_SFREQ = 100.0
+_MIN_FAST_SFREQ = 120.0
+_N_SCOUTS = 8
 _MAX_STRETCH_S = 900.0
 _MAX_STRETCH_VALUES = 16e6
 _MAX_GROUP_VALUES = 5_000_000
@@ -168,7 +171,7 @@ def _clean(
     record: StepRecord,
 ) -> BcgResult:
     sfreq, n_samples = signal.sfreq, signal.data.shape[1]
-    # The pulse has next to nothing above 50 Hz, but loops also see faster vibration.
+    # Above 50 Hz the pulse has only a faint mean beat, but loops also see faster vibration.
     wanted = MODEL_SFREQ if settings.bcg_method == "auto" and not picks.loops else _FIT_SFREQ
     fit_sfreq = sfreq if _MIN_FIT_SFREQ <= sfreq <= 1.2 * wanted else wanted
     longest_s = min(max(_MAX_STRETCH_VALUES / len(picks.cleaned) / fit_sfreq, 120), _MAX_STRETCH_S)
@@ -188,18 +191,22 @@ def _clean(
             continue
         fit = _fit(stretch, settings)
         choices.append(fit.choices)
-        moved = _assess(stretch, fit, spikes_s - rows.start / sfreq, scores)
+        moved = _assess(stretch, fit, spikes_s - rows.start / sfreq, scores, settings)
         own = (np.arange(first, last) - rows.start) * fit_sfreq / sfreq
         moving[first:last] = moved[np.minimum(own.astype(int), len(moved) - 1)]
 
         index = np.arange(rows.start, rows.stop)
-        share = rise(index, first - overlap / 2, first + overlap / 2) if first else np.float32(1)
+        share = rise(index, first - overlap / 2, first + overlap / 2) if first else np.ones(1, "f4")
         if last < n_samples:
             share = share * (1 - rise(index, last - overlap / 2, last + overlap / 2))
         for group in _groups(len(picks.cleaned), len(index)):
             artifact = _to_source(fit.artifact[:, group].T, fit_sfreq, sfreq, len(index))
             for channel, each in zip(picks.cleaned[group], artifact, strict=True):
                 data[channel, rows] -= share * each
+        if fit.beats_s is not None and sfreq >= _MIN_FAST_SFREQ:
+            part = replace(signal, data=data[:, rows])
+            found = _remove_fast_part(part, picks, fit.beats_s, usable[rows], share)
+            fit.choices["fast_mean_beat"] = found
         del fit, stretch
 
     record.metrics |= scores.metrics()
@@ -210,6 +217,27 @@ def _clean(
     if settings.bcg_method in _NEEDS_BEATS:
         wording.note_gaps(record, beats_s, usable, sfreq)
     return BcgResult(replace(signal, data=data), mask_spans(moving, sfreq, "BAD_motion"), record)
+
+
+def _remove_fast_part(
+    part: Signal, picks: _Picks, beats_s: np.ndarray, usable: np.ndarray, share: np.ndarray
+) -> bool:
+    """Subtract in place the mean beat above the model's band, if a few channels show one."""
+    sfreq, n_samples = min(part.sfreq, _FIT_SFREQ), part.data.shape[1]
+
+    def estimate(channels: list[int]) -> np.ndarray | None:
+        rows = [resample(part.data[[each]], part.sfreq, sfreq)[0] for each in channels]
+        source = (np.arange(len(rows[0])) * part.sfreq / sfreq).astype(int)
+        kept = usable[np.minimum(source, n_samples - 1)]
+        return fast_mean_beat(np.stack(rows, axis=1, dtype=np.float32), sfreq, beats_s, kept)
+
+    if estimate(picks.good[:: -(-len(picks.good) // _N_SCOUTS)]) is None:
+        return False
+    for channels in np.array_split(picks.cleaned, -(-len(picks.cleaned) // (4 * _N_SCOUTS))):
+        artifact = estimate(list(channels))
+        for channel, each in zip(channels, () if artifact is None else artifact.T, strict=False):
+            part.data[channel] -= share * _to_source(each[None], sfreq, part.sfreq, n_samples)[0]
+    return True
 
 
 def _cut(
@@ -278,7 +306,9 @@ def _fit(stretch: Stretch, settings: BcgSettings) -> Fit:
     return fit_auto(stretch)
 
 
-def _assess(stretch: Stretch, fit: Fit, spikes_s: np.ndarray, scores: Scores) -> np.ndarray:
+def _assess(
+    stretch: Stretch, fit: Fit, spikes_s: np.ndarray, scores: Scores, settings: BcgSettings
+) -> np.ndarray:
     """Add the stretch to the scores, and return where movement is left."""
 
     def in_band(data: np.ndarray) -> np.ndarray:
@@ -295,7 +325,8 @@ def _assess(stretch: Stretch, fit: Fit, spikes_s: np.ndarray, scores: Scores) ->
     if stretch.held_out.any():
         scores.add_locked(stretch, "before", before)
         scores.add_locked(stretch, "after", before - in_band(fit.held_out_artifact))
-    maps = probe_maps(stretch, before, after)
+    auto = settings.bcg_method == "auto"
+    maps = sampled_maps(stretch, after) if auto else probe_maps(stretch, before, after)
     del before, removed, after
     scores.add_probes(Probes(stretch, maps), fit.respond)
     return moved

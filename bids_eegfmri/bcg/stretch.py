@@ -46,6 +46,7 @@ class Fit:
     ``held_out_artifact`` is the estimate made without the held-out beats. ``respond`` gives what
     the fitted cleaning would take from a further signal in the good EEG channels.
     ``repaired`` is the power, per sample, of movement that was removed on its map alone.
+    ``beats_s`` are the beats as retimed by the fit, if it does that.
     """
 
     artifact: np.ndarray
@@ -53,6 +54,7 @@ class Fit:
     respond: Callable[[np.ndarray], np.ndarray]
     choices: dict[str, Any] = field(default_factory=dict)
     repaired: np.ndarray | None = None
+    beats_s: np.ndarray | None = None
 
 
 def typical_rr_s(beats_s: np.ndarray) -> float:

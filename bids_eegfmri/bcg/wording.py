@@ -63,7 +63,9 @@ _LOSS_WARNING_PERCENT = 15.0
 
 def describe(record: StepRecord, choices: list[dict[str, Any]]) -> None:
     """The methods sentence, its references and the reason, from each stretch's choices."""
-    most = {key: max(each.get(key, 0) for each in choices) for row in choices for key in row}
+    most = {
+        key: max(each[key] for each in choices if key in each) for row in choices for key in row
+    }
     if record.method != "auto":
         sentence, reference = _PUBLISHED[record.method]
         record.reason = "Chosen by the user."
@@ -93,6 +95,15 @@ def describe(record: StepRecord, choices: list[dict[str, Any]]) -> None:
         reasons.append(
             f"Variation without a fixed waveform was filtered in {most['remainder_bands']} "
             "frequency bands, where it exceeded what the EEG could explain."
+        )
+    if most["remainder_restraint"]:
+        reasons.append("Below 7 Hz, the EEG that this filter takes was partly made up for.")
+    if most.get("fast_mean_beat"):
+        reasons.append("A mean beat stood out above 45 Hz too, and was subtracted.")
+    if any(each["positions"] == "learned instead" for each in choices):
+        record.warn(
+            "The EEG is not smooth over the electrode positions, but is over others, which were "
+            "used to remove the pulse. Check that the channels' names are in the right order."
         )
     if most["movement_windows"]:
         record.description += " Brief episodes with non-neural scalp maps were filtered out."

@@ -87,6 +87,52 @@ def test_other_hearts_caps_and_rates(keywords, limit_uv):
     assert case.error_uv(clean(case).signal) < limit_uv
 
 
+@pytest.fixture(scope="module")
+def wandering():
+    case = make(8, 90, wander=0.3)
+    return case, clean(case)
+
+
+def test_names_in_the_wrong_order_cost_no_eeg(wandering):
+    case, right = wandering
+    shuffled = np.random.default_rng(0).permutation(case.signal.channels.positions_m)
+    channels = replace(case.signal.channels, positions_m=shuffled)
+    wrong = clean(replace(case, signal=replace(case.signal, channels=channels)))
+    assert right.record.metrics["choices"][0]["positions"] == "given"
+    assert case.error_uv(wrong.signal) < 1.1 * case.error_uv(right.signal)
+    assert kept(case, wrong, case.brain) > 0.94
+    assert any("right order" in text for text in doubts(wrong))
+
+
+def test_the_loss_metric_is_near_the_true_loss(wandering):
+    case, result = wandering
+    true_percent = 100 * (1 - kept(case, result, case.brain))
+    for name in ("spike", "evoked"):
+        assert result.record.metrics[f"{name}_loss_percent"] == pytest.approx(true_percent, abs=4)
+    assert not doubts(result)
+
+
+def test_a_sharp_pulse_is_removed_above_the_models_band(ordinary):
+    assert not ordinary[1].record.metrics["choices"][0]["fast_mean_beat"]
+    case = make(9, 60, sfreq=500.0, side=4, variation=0)
+    since_s = np.arange(30_000) / 500 - case.beats_s[:, None] - 0.2
+    ring = np.sum(np.exp(-0.5 * (since_s / 0.03) ** 2) * np.sin(2 * np.pi * 70 * since_s), axis=0)
+    fast = np.outer(np.linspace(-20, 20, 16), ring)
+    case.signal.data[:] += fast
+    assert rms(band(clean(case).signal.data - case.brain, 500, 55, 90)) < 0.3 * rms(fast)
+
+
+def test_a_head_that_rings_is_marked(ordinary):
+    case, _ = ordinary
+    pulse_map = np.linalg.eigh(np.cov(case.signal.data - case.brain))[1][:, -1]
+    since_s = np.arange(case.brain.shape[1]) / 250 - 61
+    swing = np.exp(-0.5 * (since_s / 0.2) ** 2) * np.sin(2 * np.pi * 4.5 * since_s)
+    data = (case.signal.data + 2000 * np.outer(pulse_map, swing)).astype(np.float32)
+    result = clean(replace(case, signal=replace(case.signal, data=data)))
+    assert [span.onset_s for span in result.bad_spans] == pytest.approx([60.4], abs=0.6)
+    assert case.error_uv(result.signal) < 5
+
+
 def test_mistimed_and_false_beats_leave_no_trace():
     case = make(3, 90, variation=0.05)
     beats_s = case.beats_s + np.random.default_rng(0).normal(0, 0.005, len(case.beats_s))
