@@ -144,10 +144,10 @@ def unreadable_spans(recording: Recording) -> list[Event]:
         missing_s = sum(stop - start for start, stop in merged) / source.sfreq
         recording.record.metrics["missing_s"] = missing_s
         say = recording.record.severe if missing_s > duration_s / 2 else recording.record.warn
+        marked = f"; {missing_s:.3g} s of EEG are marked BAD_missing" if merged else ""
         say(
             f"Samples of {listing(channels.names[index] for index in gaps)} are not numbers and "
-            f"were filled in; {missing_s:.3g} s of EEG are marked BAD_missing. If the original "
-            "recording is whole, export it again."
+            f"were filled in{marked}. If the original recording is whole, export it again."
         )
     return sorted(spans, key=lambda span: span.onset_s)
 

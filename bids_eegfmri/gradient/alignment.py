@@ -7,7 +7,6 @@ from bids_eegfmri.gradient.trace import Trace, mean_repeat, taper
 
 _MATCH = 0.6  # correlation with the template from which an epoch counts as a repeat
 _WEAK_MATCH = 0.2
-_FLAT_UV = 0.003  # from sample to sample; far below any amplifier's noise
 _N_SAMPLED = 24
 _REACH_S = 0.008
 _LONGEST_LAPSE_S = 20.0
@@ -134,7 +133,8 @@ def follow(trace: Trace, seed: int, period: float, low: int, high: int) -> np.nd
                 position, lapse = found, []
                 continue
             # Movement and dropouts hide the artifact for a while; plain EEG means it has ended.
-            ended = energy < 0.1 and not _dropped_out(trace, position + step, length)
+            middle = position + step + length / 2
+            ended = energy < 0.1 and not trace.is_flat(middle - length / 4, middle + length / 4)
             if ended or len(lapse) * period > _LONGEST_LAPSE_S * trace.sfreq:
                 break
             position += step
@@ -143,12 +143,6 @@ def follow(trace: Trace, seed: int, period: float, low: int, high: int) -> np.nd
                 chain += lapse
                 lapse = []
     return np.sort(chain)
-
-
-def _dropped_out(trace: Trace, position: float, length: int) -> bool:
-    """Whether the middle of the repeat is flat, or a line drawn across missing samples."""
-    middle = trace.read(round(position + 0.25 * length), round(position + 0.75 * length))
-    return bool(np.diff(middle).std() < _FLAT_UV)
 
 
 def volume_template(trace: Trace, positions: np.ndarray, length: int) -> np.ndarray:

@@ -109,6 +109,10 @@ def _scan_at(
     pause, quiet = find_pause((template**2).sum(axis=0), sfreq)
     # The stop comes after the last slice's quiet, and the start after the first one's.
     start_seen, stop_seen = start - low > quiet + 0.005 * sfreq, high - stop > 0.005 * sfreq
+    stops_early = stop_seen
+    # Beside a dropout the artifact ends, but the scan need not.
+    start_seen &= not trace.is_flat(start - 0.3 * sfreq, start - 0.1 * sfreq)
+    stop_seen &= not trace.is_flat(stop + 0.1 * sfreq, stop + 0.3 * sfreq)
     if start_seen or (pause is None and not stop_seen):
         phase = start - chain[0]
     elif pause is None:
@@ -116,13 +120,13 @@ def _scan_at(
     else:
         phase = start - chain[0] if _near(start - chain[0] - pause, period, sfreq) else pause
     start = start if start - low > 0.005 * sfreq else low
-    stop = stop if stop_seen else high
+    stop = stop if stops_early else high
     positions = _cover(chain + phase % period, period, start, stop)
     whole = (positions > start - 0.01 * period) & (positions + 0.9 * (period - quiet) < stop)
     if not whole.any() or len(positions) < 2:
         return None
     positions = refine(trace, positions, period, whole)
-    if stop_seen and whole.sum() > 1:  # again, now that each repeat is one volume
+    if stops_early and whole.sum() > 1:  # again, now that each repeat is one volume
         stop = _edge(trace, positions[whole], period, low, high, at_start=False)
         whole = whole[positions < stop]
         positions = positions[: len(whole)]

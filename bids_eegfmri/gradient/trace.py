@@ -13,6 +13,7 @@ _N_PROBES = 24
 _HIGH_PASS_S = 0.016
 _BIN_S = 0.02
 _MARGIN = 64
+_FLAT_UV = 0.003  # from sample to sample; far below any amplifier's noise
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ class Trace:
         if high > low:
             out[:, low - start : high - start] = self.data[:, low:high]
         return out
+
+    def is_flat(self, start: float, stop: float) -> bool:
+        """Whether these samples are constant, or a line drawn across missing ones."""
+        part = self.data[:, max(round(start), 0) : max(round(stop), 0)]
+        return part.shape[1] > 2 and bool(np.diff(part).std() < _FLAT_UV)
 
 
 def read_trace(source: SignalSource, channels: Channels) -> Trace:

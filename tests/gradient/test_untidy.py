@@ -66,6 +66,15 @@ def test_a_long_dropout_neither_splits_the_scan_nor_leaves_a_step(run, ends_uv):
         assert np.ptp(broken.clean(timing).signal.data, axis=1).max() < 800
 
 
+@pytest.mark.parametrize("marked", [True, False])
+def test_a_dropout_over_the_start_of_the_scan_does_not_shift_its_volumes(run, marked):
+    data = run.data.copy()
+    data[:, :5000] = 0
+    timing = replace(run, data=data).timing([run.markers()] if marked else [], [bold(16)])
+    assert timing.volume.tolist() == list(range(1, 16))
+    np.testing.assert_allclose(timing.onsets_s, run.onsets_s[1:], atol=0.005)
+
+
 @pytest.mark.parametrize("out_sfreq", [250.0, 1000.0])
 def test_an_abrupt_start_and_stop_leave_no_spike(run, out_sfreq):
     t = np.arange(run.data.shape[1]) / run.sfreq - 3.3
