@@ -38,6 +38,7 @@ def main() -> int:
         choices=["eeg", "speed", *parts],
         help=f"run only these, or with no name only print: eeg, speed, {', '.join(parts)}",
     )
+    parser.add_argument("--long", action="store_true", help="also the recording of 100 minutes")
     parser.add_argument("--quick", action="store_true", help="short recordings, to try the code")
     parser.add_argument("--write-docs", action="store_true", help="rewrite docs/benchmarks.md")
     arguments = parser.parse_args()
@@ -48,6 +49,8 @@ def main() -> int:
 
     only = parts if arguments.only is None else arguments.only
     chosen = [name for name in parts if name in only or name.split("-")[0] in only]
+    if not arguments.long and "speed-long" not in (arguments.only or ()):
+        chosen = [name for name in chosen if name != "speed-long"]
     run = partial(_run_part, results=results, quick=arguments.quick)
     # The EEG cases time nothing, so they share the cores. The slow ones, listed last, go first.
     together = [name for name in chosen if name.startswith("eeg-")]

@@ -66,8 +66,9 @@ def run_case(name: str, quick: bool) -> list[Section]:
         _method_rows(case, by_name),
     )
     return [
-        Section(title, list(rows), note)
-        for (title, note), rows in zip(_NOTES.items(), tables, strict=True)
+        Section(title, rows, note)
+        for (title, note), rows in zip(_NOTES.items(), map(list, tables), strict=True)
+        if rows
     ]
 
 

@@ -3,7 +3,6 @@
 import os
 import tempfile
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,8 @@ _NOTE = (
     "Ours is the whole `--steps eeg` command with its start-up, BIDS validation and report. MNE "
     "reads, removes the gradient artifact, resamples, applies OBS and saves, given the true "
     "triggers and beats. Both may use every core, and read a file that was just written. Memory "
-    "is the peak resident size summed over processes, so pages that they share count in each."
+    "is the peak resident size summed over processes, so pages that they share count in each. "
+    "Channel counts include the ECG."
 )
 _TEN_MINUTES = Hybrid(n_eeg=63, duration_s=600)
 # The recording, the most of MNE's time that ours may take, and the most memory in GB.
@@ -31,6 +31,7 @@ SIZES: dict[str, tuple[Hybrid, float | None, float | None]] = {
     "long": (replace(_TEN_MINUTES, duration_s=6000), None, 3.0),
 }
 _LINEAR = at_most(1.2)  # time per minute, over that of ten minutes; allows for timing noise
+_measured_s: dict[Hybrid, float] = {}  # our times in this run
 
 
 def run_size(name: str, quick: bool) -> list[Section]:
@@ -42,6 +43,7 @@ def run_size(name: str, quick: bool) -> list[Section]:
     # MNE would hold the long recording whole, in 15 GB; and no target compares 256 channels.
     usages, error_uv = _measure(spec, with_mne=most_share is not None)
     ours, mne = usages["ours"], usages.get("chain")
+    _measured_s[spec] = ours.wall_s
     n_channels = spec.n_eeg + 1
     case = f"{n_channels} channels, {spec.sfreq / 1000:g} kHz, {spec.duration_s / 60:g} min"
 
@@ -56,7 +58,7 @@ def run_size(name: str, quick: bool) -> list[Section]:
         rows.append(Row(case, "… over that of reading and decimating", reading, "hybrid"))
     if name == "long":
         short = replace(_TEN_MINUTES, duration_s=_TEN_MINUTES.duration_s / shorter)
-        short_s = _measure(short, with_mne=True)[0]["ours"].wall_s
+        short_s = _measured_s.get(short) or _measure(short, with_mne=False)[0]["ours"].wall_s
         growth = (ours.wall_s / spec.duration_s) / (short_s / short.duration_s)
         label = f"… per minute, over that at {short.duration_s / 60:g} min"
         rows.append(Row(case, label, growth, "hybrid", _LINEAR))
@@ -68,7 +70,6 @@ def run_size(name: str, quick: bool) -> list[Section]:
     return [Section(_TITLE, rows, _NOTE)]
 
 
-@cache
 def _measure(spec: Hybrid, *, with_mne: bool) -> tuple[dict[str, Usage], float]:
     """What each command used, and our error: a fast run counts only if it cleaned the EEG."""
     real = real_data()

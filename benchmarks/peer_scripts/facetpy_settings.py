@@ -23,8 +23,7 @@ def gradient(raw: mne.io.Raw, times: Times) -> Results:
         yield setting, _subtract(raw, correction, volumes_s, tr_s), sfreq
 
     slices_s = (volumes_s[:, None] + times["slices_s"]).ravel()
-    by_slice = _mean_of(300, interpolate_volume_gaps=True)
-    yield "300 slices", _subtract(raw, by_slice, slices_s, times["slices_s"][1]), sfreq
+    yield "300 slices", _subtract(raw, _mean_of(300), slices_s, times["slices_s"][1]), sfreq
 
     # Upsampling takes most of the time, and helps only where volumes start between samples.
     lags = (volumes_s - volumes_s[0]) * sfreq
@@ -47,11 +46,9 @@ def pulse(raw: mne.io.Raw, times: Times) -> Results:
             yield f"{name} beats, 0-{length_s:.2f} s", cleaned, raw.info["sfreq"]
 
 
-def _mean_of(n_epochs: int, **options: bool) -> AASCorrection:
+def _mean_of(n_epochs: int) -> AASCorrection:
     """The default threshold leaves most epochs out where the artifact is not far above the EEG."""
-    return AASCorrection(
-        n_epochs, correlation_threshold=0.01, realign_after_averaging=False, **options
-    )
+    return AASCorrection(n_epochs, correlation_threshold=0.01, realign_after_averaging=False)
 
 
 def _subtract(
