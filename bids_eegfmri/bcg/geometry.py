@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 from scipy import linalg, optimize
+from scipy.sparse import csgraph
 
 from bids_eegfmri.bcg.layout import SMOOTH_FIELDS, smooth_covariance, squared_distances
 
@@ -15,7 +16,10 @@ Origin = Literal["given", "learned", "learned instead", "unknown"]
 # Of the misfit of shuffled positions, true ones have up to a third.
 _MAX_MISFIT = 0.45
 _N_SHUFFLES = 5
-_RADIUS = 1.2
+_N_NEIGHBOURS = 5
+_START_RADIUS = 0.6
+# Far from all others an electrode feels no pull, and would stay there.
+_TETHER = 0.1
 _HIGH_BANDS = slice(-3, None)
 _LOW_BANDS = slice(1, -3)
 
@@ -52,15 +56,21 @@ def _fits(positions: np.ndarray, covariance: np.ndarray, maps: np.ndarray) -> bo
 
 
 def _learn(covariance: np.ndarray) -> np.ndarray:
-    """The likeliest positions of a smooth field, starting from the covariance's main maps.
+    """The likeliest positions of a smooth field, starting from an Isomap embedding.
 
     Artifact in the covariance is taken for smooth too, which errs on the side of leaving it.
     """
     n_channels = len(covariance)
     centring = np.eye(n_channels) - 1 / n_channels
     covariance = centring @ covariance @ centring
-    scales = np.sqrt(np.diag(covariance))
-    start = np.linalg.eigh(covariance / np.outer(scales, scales))[1][:, -2:]
+    # Differences level off with distance, so far electrodes are measured by way of near ones.
+    variances = np.diag(covariance)
+    gaps = np.sqrt(
+        np.maximum(variances[:, None] + variances - 2 * covariance, 0) / variances.mean()
+    )
+    near = gaps <= np.sort(gaps, axis=1)[:, [_N_NEIGHBOURS]]
+    paths = csgraph.shortest_path(np.where(near, 1, 10) * gaps + 1e-6, directed=False)
+    start = np.linalg.eigh(-centring @ paths**2 @ centring)[1][:, -2:]
 
     def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
         places = flat.reshape(-1, 2)
@@ -72,9 +82,10 @@ def _learn(covariance: np.ndarray) -> np.ndarray:
             power / width**2 * np.exp(-squared / (2 * width**2)) for power, width in SMOOTH_FIELDS
         )
         slope = 2 * (pull @ places - pull.sum(axis=1)[:, None] * places)
-        return n_channels * np.log(size) + np.linalg.slogdet(prior)[1], slope.ravel()
+        value = n_channels * np.log(size) + np.linalg.slogdet(prior)[1] + _TETHER * flat @ flat
+        return value, slope.ravel() + 2 * _TETHER * flat
 
-    start *= _RADIUS * np.sqrt(n_channels / 2)
+    start *= _START_RADIUS * np.sqrt(n_channels / 2)
     found = optimize.minimize(
         cost, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 60}
     )

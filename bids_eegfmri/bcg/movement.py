@@ -12,7 +12,9 @@ from bids_eegfmri.bcg.stretch import Stretch
 _MIN_CHANNELS = 16
 _ROUGHNESS = 0.12
 _PULSE_SHARE = 0.95
-_NOD_SHARE = 0.985
+# The further a slow swing exceeds the EEG's power, the less its map need be the pulse's.
+_NOD_POWERS = (5.0, 9.0, 60.0, 200.0)
+_NOD_SHARES = (0.995, 0.985, 0.93, 0.8)
 _MAX_NOD_HZ = 5.5
 _DETAIL_SHARE = 0.7
 _LOOP_SHARE = 0.85
@@ -116,7 +118,9 @@ class EpisodeFilter:
             shares, powers = judge.pulse_share(good), values * np.mean(good**2, axis=0) / usual
             moving = judge.is_wired(good) | (fine & (shares > _PULSE_SHARE))
             # A nod: a large, slow, single swing with nearly the pulse's very map.
-            for k in np.flatnonzero((shares > _NOD_SHARE) & (powers > _LEFT_POWER)):
+            for k in np.flatnonzero(
+                shares > np.interp(powers, _NOD_POWERS, _NOD_SHARES, left=np.inf)
+            ):
                 moving[k] |= speeds_hz[k] < _MAX_NOD_HZ and not _is_rhythmic(courses[:, k], sfreq)
             if (
                 loops.size

@@ -122,15 +122,19 @@ def test_a_sharp_pulse_is_removed_above_the_models_band(ordinary):
     assert rms(band(clean(case).signal.data - case.brain, 500, 55, 90)) < 0.3 * rms(fast)
 
 
-def test_a_head_that_rings_is_marked(ordinary):
+@pytest.mark.parametrize(("size_uv", "hz", "foreign"), [(2000, 4.5, 0), (8000, 2, 0.35)])
+def test_a_head_that_rings_or_turns_is_marked_and_filtered(ordinary, size_uv, hz, foreign):
     case, _ = ordinary
     pulse_map = np.linalg.eigh(np.cov(case.signal.data - case.brain))[1][:, -1]
+    other = cap(5)[0][:, 2] - cap(5)[0][:, 2].mean()
+    pulse_map += foreign * other / np.linalg.norm(other)
     since_s = np.arange(case.brain.shape[1]) / 250 - 61
-    swing = np.exp(-0.5 * (since_s / 0.2) ** 2) * np.sin(2 * np.pi * 4.5 * since_s)
-    data = (case.signal.data + 2000 * np.outer(pulse_map, swing)).astype(np.float32)
+    swing = np.exp(-0.5 * (since_s / 0.2) ** 2) * np.sin(2 * np.pi * hz * since_s)
+    data = (case.signal.data + size_uv * np.outer(pulse_map, swing)).astype(np.float32)
     result = clean(replace(case, signal=replace(case.signal, data=data)))
     assert [span.onset_s for span in result.bad_spans] == pytest.approx([60.4], abs=0.6)
-    assert case.error_uv(result.signal) < 5
+    added = rms(data - case.signal.data)
+    assert case.error_uv(result.signal) < case.error_uv(ordinary[1].signal) + 0.15 * added
 
 
 def test_mistimed_and_false_beats_leave_no_trace():
