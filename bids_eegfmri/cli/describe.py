@@ -80,7 +80,7 @@ def boutiques_descriptor() -> dict[str, Any]:
         "command-line": " ".join(["bids-eegfmri", *(entry["value-key"] for entry in inputs)]),
         "inputs": inputs,
         "output-files": [
-            {"id": "Derivatives", "name": "Derivative dataset", "path-template": "[OutputLocation]"}
+            {"id": "Results", "name": "Derivative dataset", "path-template": "[OutputLocation]"}
         ],
         "error-codes": [{"code": code, "description": text} for code, text in EXIT_CODES.items()],
         "tags": {"domain": ["eeg", "fmri"], "application-type": "bids"},
