@@ -10,12 +10,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bids_eegfmri.bcg import discovery
 from bids_eegfmri.bcg.epochs import BeatGrid
-from bids_eegfmri.bcg.noise import Bands, sample_weights, source_filters, whitener
+from bids_eegfmri.bcg.noise import Bands, focal_weights, sample_weights, source_filters, whitener
 from bids_eegfmri.bcg.stretch import time_since_beat_s, typical_rr_s
 from bids_eegfmri.bcg.waveforms import START_S, WaveformSolver, window_length
 
 MAX_FREE = 28
 MAX_SLOW = 4
+_FEW_FREE = 8
 _MAX_SOURCES = 10
 _MAX_SHIFT_S = 0.15
 # Whitened energy of one beat, in units of the EEG's variance along it.
@@ -62,6 +63,10 @@ class BeatModel:
     def fit_waveforms(self, hidden: np.ndarray | None = None) -> None:
         """One step, blind to the ``hidden`` samples."""
         trust = self.trust if hidden is None else self.trust * ~hidden
+        # Many waveforms would between them learn a part of every spike.
+        if self.n_free > _FEW_FREE:
+            good = self.residual[:, : self.n_good]
+            trust = np.minimum(trust, focal_weights(good, self.mask, self._phase, self.sfreq))
         uncertainty = linalg.block_diag(np.zeros((self.n_known,) * 2), self.uncertainty)
         self.solver = WaveformSolver(
             self.grid, self.sfreq, self.weights, trust, self.n_good, uncertainty

@@ -13,8 +13,9 @@ from bids_eegfmri.bcg.layout import SMOOTH_FIELDS, smooth_covariance, squared_di
 
 Origin = Literal["given", "learned", "learned instead", "unknown"]
 
-# Of the misfit of shuffled positions, true ones have up to a third.
+# True positions give up to a third.
 _MAX_MISFIT = 0.45
+_UNRELATED_MISFIT = 0.75
 _N_SHUFFLES = 5
 _N_NEIGHBOURS = 5
 _START_RADIUS = 0.6
@@ -33,15 +34,17 @@ def trusted_positions(
     """
     shapes = covariances / np.trace(covariances, axis1=1, axis2=2)[:, None, None]
     low = shapes[_LOW_BANDS].mean(axis=0)
-    if given is not None and _fits(given, low, maps):
+    misfit = np.nan if given is None else _misfit(given, low, maps)
+    if misfit < _MAX_MISFIT:
         return given, "given"
     learned = _learn(shapes[_HIGH_BANDS].mean(axis=0))
-    if not _fits(learned, low, maps):
+    if not _misfit(learned, low, maps) < _MAX_MISFIT:
         return None, "unknown"
-    return learned, "learned" if given is None else "learned instead"
+    return learned, "learned instead" if misfit > _UNRELATED_MISFIT else "learned"
 
 
-def _fits(positions: np.ndarray, covariance: np.ndarray, maps: np.ndarray) -> bool:
+def _misfit(positions: np.ndarray, covariance: np.ndarray, maps: np.ndarray) -> float:
+    """How unlike a smooth field the covariance is outside the maps; shuffled positions give 1."""
     known = np.isfinite(positions[:, 0])
     outside = linalg.null_space(np.column_stack([maps[known], np.ones(known.sum())]).T)
     seen = outside.T @ covariance[known][:, known] @ outside
@@ -52,7 +55,7 @@ def _fits(positions: np.ndarray, covariance: np.ndarray, maps: np.ndarray) -> bo
 
     rng = np.random.default_rng(0)
     chance = np.mean([misfit(rng.permutation(positions[known])) for _ in range(_N_SHUFFLES)])
-    return bool(misfit(positions[known]) < _MAX_MISFIT * chance)
+    return float(misfit(positions[known]) / chance)
 
 
 def _learn(covariance: np.ndarray) -> np.ndarray:

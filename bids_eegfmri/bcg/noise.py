@@ -49,6 +49,20 @@ def sample_weights(
     power = np.maximum(
         relative_power(white, mask, 0.07 * sfreq), relative_power(residual, mask, 0.2 * sfreq) / 3
     )
+    return _weights(power, mask, phase, sfreq)
+
+
+def focal_weights(
+    residual: np.ndarray, mask: np.ndarray, phase: np.ndarray, sfreq: float
+) -> np.ndarray:
+    """The same by the steepest channel, which shows a focal spike whatever its map."""
+    change = np.diff(residual, axis=0, prepend=residual[:1])
+    change /= np.sqrt(np.mean(change[mask > 0][::8] ** 2, axis=0)) + 1e-20
+    power = relative_power(np.abs(change, out=change).max(axis=1)[:, None], mask, 0.04 * sfreq)
+    return _weights(power**2 / _OUTLIER_POWER, mask, phase, sfreq)
+
+
+def _weights(power: np.ndarray, mask: np.ndarray, phase: np.ndarray, sfreq: float) -> np.ndarray:
     for each in np.unique(phase[(mask > 0) & (phase >= 0)]):
         rows = phase == each
         power[rows] /= max(np.median(power[rows & (mask > 0)]), 1)

@@ -58,7 +58,7 @@ _PUBLISHED = {
         _KLOVATCH,
     ),
 }
-_LOSS_WARNING_PERCENT = 15.0
+_LOSS_WARNING_PERCENT = 12.0
 
 
 def describe(record: StepRecord, choices: list[dict[str, Any]]) -> None:

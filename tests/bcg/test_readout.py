@@ -1,7 +1,9 @@
 import numpy as np
+from scipy import signal
 
 from bids_eegfmri.bcg.geometry import trusted_positions
 from bids_eegfmri.bcg.layout import place, squared_distances
+from bids_eegfmri.bcg.noise import focal_weights
 from bids_eegfmri.bcg.readout import pooled_filters
 from tests.bcg.model import cap, dipole_maps
 
@@ -41,3 +43,12 @@ def test_positions_are_learned_from_eeg_and_not_from_noise():
     assert origin == "learned" and np.corrcoef(distances)[0, 1] > 0.8
     noise = np.array([np.cov(rng.normal(size=(25, 1000))) for _ in range(11)])
     assert trusted_positions(noise, maps, place(PLACES)) == (None, "unknown")
+
+
+def test_a_focal_spike_with_an_ordinary_map_gets_little_weight():
+    rng = np.random.default_rng(2)
+    data = signal.lfilter([1], [1, -0.9], rng.normal(size=(7500, 30)), axis=0).astype(np.float32)
+    data[3000:3005, 4] += 6 * data.std() * np.array([0.3, 0.8, 1, 0.8, 0.3])
+    mask = np.ones(7500, np.float32)
+    weights = focal_weights(data, mask, np.full(7500, -1), 125.0)
+    assert weights[3002] < 0.5 and weights.mean() > 0.97
