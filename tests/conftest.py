@@ -6,6 +6,8 @@ import pytest
 # Tests run in parallel, a core each.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+# Some tests use Nipype without the command, which turns its version check off.
+os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")
 
 
 @pytest.fixture(scope="session")

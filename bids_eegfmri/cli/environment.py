@@ -1,6 +1,7 @@
 """What the libraries must be told before they are imported."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -28,6 +29,9 @@ def prepare_environment() -> None:
     # One thread per library keeps --nprocs true, and the numbers the same on any machine size.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     os.environ.update(NIPYPE_NO_ET="1", NO_ET="1", MPLBACKEND="Agg", MNE_LOGGING_LEVEL="ERROR")
+    # Searching the libraries' objects for garbage costs a second at the start and one at the end.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if not _has_usable_home():
         try:
             home = tempfile.mkdtemp(prefix="bids-eegfmri-home-")

@@ -1,5 +1,6 @@
 """Running the graphs with Nipype: plugins, progress, and workers that die."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -12,7 +13,6 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import nipype
 from nipype.pipeline import plugins
 from nipype.pipeline.engine import Workflow
 
@@ -160,11 +160,20 @@ def _crash_failure(step: Step, error: Exception | None, work_dir: Path) -> Failu
     return Failure(str(ended), ended.exit_code, repr(error))
 
 
+def _is_one_chain(graphs: Sequence[StepGraph]) -> bool:
+    """One recording's EEG steps follow each other, so workers would only add their memory."""
+    labels = [step.label for graph in graphs for step in graph.steps.values()]
+    recordings = {label.source for label in labels if label.stage == "eeg"}
+    return len(recordings) == 1 and {label.stage for label in labels} <= {"timing", "eeg", "spikes"}
+
+
 def run_graphs(
     graphs: Sequence[StepGraph], settings: ExecutionSettings, work_dir: Path, log_dir: Path
 ) -> dict[str, Outcome]:
     """An outcome for every step, by its name."""
     plugin = choose_plugin(settings, work_dir)
+    if settings.plugin is None and _is_one_chain(graphs):
+        plugin = "Linear"
     root = Workflow(ROOT_WORKFLOW, base_dir=str(work_dir))
     root.add_nodes([graph.workflow for graph in graphs])
     root.config["execution"] = {
@@ -188,12 +197,16 @@ def run_graphs(
     runner = type(base.__name__, (_LoggedCrashes, base), {})
     _route_nipype_log()
     crash = None
+    # Nipype collects garbage at every poll, which would keep a core busy with the libraries.
+    gc.freeze()
     try:
         root.run(plugin=runner(plugin_args=arguments))
     except Exception as error:
         if not progress.crashed:
             raise
         crash = error
+    finally:
+        gc.unfreeze()
     for step in progress.crashed:
         failure = _crash_failure(step, crash, work_dir)
         progress.outcomes[step.name] = Outcome(step.label, failure=failure)
@@ -212,4 +225,3 @@ def _route_nipype_log() -> None:
     logger = logging.getLogger("nipype")
     logger.handlers = [_ToDebugLog(logging.WARNING)]
     logger.propagate = False
-    nipype.config.set("execution", "check_version", "false")

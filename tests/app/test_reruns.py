@@ -61,7 +61,8 @@ def test_a_rerun_redoes_what_changed_and_no_more(own_copy, tmp_path, capsys):
 
 def test_two_commands_at_once_give_the_numbers_of_one_core(two_people, reference, tmp_path):
     flags = (*EEG_ONLY, "--nprocs", "2", "-w", tmp_path / "work", "--participant-label")
-    commands = [start(two_people, tmp_path / "out", *flags, label) for label in ("01", "sub-02")]
+    choices = (["01"], ["sub-02", "--plugin", "MultiProc"])
+    commands = [start(two_people, tmp_path / "out", *flags, *choice) for choice in choices]
     for command in commands:
         printed = command.communicate()[0]
         assert command.returncode == 0, printed
@@ -73,7 +74,7 @@ def test_two_commands_at_once_give_the_numbers_of_one_core(two_people, reference
 def test_after_kills_a_rerun_ends_with_the_same_result(two_people, reference, tmp_path):
     out = tmp_path / "out"
     for last_line in ("[1/", "[4/", "[5/"):
-        with start(two_people, out, *FIRST, "--nprocs", "2") as command:
+        with start(two_people, out, *FIRST, "--nprocs", "2", "--plugin", "MultiProc") as command:
             next(line for line in command.stdout if line.startswith(last_line))
             time.sleep(0.05)
             workers = psutil.Process(command.pid).children()
