@@ -62,6 +62,7 @@ def _render(template: str, **context: Any) -> str:
         logs=lambda d: sorted({step["log"] for step in d["steps"].values() if step.get("log")}),
         metric_rows=wording.metric_rows,
         ordered_steps=lambda document: _sorted_steps(document, list(wording.STEP_TITLES)),
+        sentence=wording.sentence,
         step_title=wording.step_title,
         value=wording.format_value,
     )

@@ -66,7 +66,7 @@ HEADLINES = (
     Headline("volumes", "n_volumes", "Volumes"),
     Headline("gradient", "residual_uv", "Gradient residual", "µV", +1, 1.5),
     Headline("heartbeats", "heart_rate_bpm", "Heart rate", "/min"),
-    Headline("bcg", "beat_locked_residual_uv", "Pulse residual", "µV", +1, 1.5),
+    Headline("bcg", "beat_locked_residual_uv", "Pulse residual above chance", "µV", +1, 1.5),
     Headline("bcg", "rms_after_uv", "Cleaned EEG, RMS", "µV", +1, 8),
     Headline("bcg", "spike_loss_percent", "Test spike lost", "%", +1, 5),
     Headline("output", "bad_time_percent", "Marked bad", "%", +1, 3),
@@ -120,6 +120,12 @@ def metric_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
         for name, value in metrics.items()
         if _size(value) <= _MOST_ITEMS
     ]
+
+
+def sentence(text: str) -> str:
+    """With a capital and a full stop; a name at the start keeps its spelling."""
+    is_word = text.split()[0].isalpha()
+    return (text[0].upper() + text[1:] if is_word else text).rstrip(".") + "."
 
 
 def step_title(entry: Mapping[str, Any]) -> str:
