@@ -1,5 +1,6 @@
 """Progress on the terminal, and everything in the log file."""
 
+import io
 import logging
 import re
 import sys
@@ -41,6 +42,9 @@ def terminal_log(verbose: bool) -> Iterator[None]:
     """Progress goes to standard output, errors to standard error. Tracebacks go to neither."""
     log.setLevel(logging.DEBUG)
     log.propagate = False
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Units and labels may be more than the terminal's encoding holds.
+        sys.stdout.reconfigure(errors="backslashreplace")
     progress, errors = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
     progress.setLevel(logging.DEBUG if verbose else logging.INFO)
     progress.addFilter(

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -143,3 +144,13 @@ def test_help_loads_no_numeric_library():
         "p.build_parser().format_help(); assert 'numpy' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_progress_survives_a_terminal_without_unicode():
+    code = (
+        "from bids_eegfmri.cli.logs import log, terminal_log\n"
+        "with terminal_log(False): log.info('3 \\xb5V\\x1b')"
+    )
+    ascii_only = {"env": os.environ | {"PYTHONIOENCODING": "ascii"}, "capture_output": True}
+    done = subprocess.run([sys.executable, "-c", code], check=True, **ascii_only)
+    assert (done.stdout.strip(), done.stderr) == (b"3 \\xb5V", b"")
