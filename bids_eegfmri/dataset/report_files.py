@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_eegfmri.common.errors import BadDataError
+from bids_eegfmri.dataset.sidecars import split_name
 from bids_eegfmri.dataset.tables import read_json
 from bids_eegfmri.dataset.writing import FORMAT_VERSION, write_json
 
@@ -50,7 +51,7 @@ def write_group_metrics(out_dir: Path, steps: list[dict[str, Any]], sources: lis
 
 
 def stem_entities(stem: str) -> dict[str, str]:
-    return dict(part.split("-", 1) for part in stem.split("_") if "-" in part)
+    return split_name(f"{stem}_metrics")[0]
 
 
 def group_figure_path(out_dir: Path, name: str) -> Path:

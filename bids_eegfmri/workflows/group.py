@@ -8,6 +8,7 @@ from urllib.parse import quote
 from bids_eegfmri.common.errors import AppError, NothingSelectedError
 from bids_eegfmri.common.records import Notice, StepRecord
 from bids_eegfmri.dataset import report_files
+from bids_eegfmri.dataset.index import bare_labels
 from bids_eegfmri.dataset.plan import list_runs
 from bids_eegfmri.dataset.writing import write_table, write_text
 from bids_eegfmri.reports import pages
@@ -25,7 +26,7 @@ Documents = dict[str, list[dict[str, Any]]]
 
 
 def select_subjects(out_dir: Path, selection: SelectionSettings) -> list[str]:
-    wanted = {label.removeprefix("sub-") for label in selection.participant_label}
+    wanted = bare_labels(selection.participant_label, "sub-")
     subjects = [s for s in report_files.processed_subjects(out_dir) if not wanted or s in wanted]
     if not subjects:
         raise NothingSelectedError(
@@ -41,7 +42,7 @@ def _is_selected(document: dict[str, Any], selection: SelectionSettings) -> bool
     return all(
         not labels
         or (key not in entities and document["kind"] != "run")
-        or entities.get(key) in {label.removeprefix(f"{key}-") for label in labels}
+        or entities.get(key) in bare_labels(labels, f"{key}-")
         for key, labels in (("ses", selection.session_label), ("task", selection.task_id))
     )
 

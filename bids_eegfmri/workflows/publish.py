@@ -61,11 +61,12 @@ def _current_steps(outcomes: Sequence[Outcome], out_dir: Path) -> Steps:
     return steps
 
 
-def _earlier_steps(path: Path) -> Steps:
+def _earlier_document(path: Path) -> dict[str, Any]:
+    """One without steps where the file is absent or damaged."""
     try:
-        return report_files.read_metrics(path)["steps"] if path.exists() else {}
-    except AppError:  # A damaged file is about to be replaced.
-        return {}
+        return report_files.read_metrics(path)
+    except AppError:
+        return {"steps": {}}
 
 
 def _mark_outdated(step: dict[str, Any]) -> None:
@@ -75,13 +76,14 @@ def _mark_outdated(step: dict[str, Any]) -> None:
 
 def _doubt_combined_models(out_dir: Path, subject: str, outcomes: Sequence[Outcome]) -> None:
     """A session's model is out of date once one of its runs has been processed since."""
-    for path in report_files.metrics_paths(out_dir, subject):
-        steps = _earlier_steps(path)
-        if not steps or any(outcome.label.unit.metrics_path == path for outcome in outcomes):
+    just_written = {outcome.label.unit.metrics_path for outcome in outcomes}
+    for path in set(report_files.metrics_paths(out_dir, subject)) - just_written:
+        document = _earlier_document(path)
+        steps = document["steps"]
+        if not steps or document["kind"] != "combined":
             continue
-        document = report_files.read_metrics(path)
         made = max(step["log"] or "" for step in steps.values())
-        if document["kind"] == "combined" and any(
+        if any(
             f"logs/{outcome.run_id}" > made
             and set(outcome.label.unit.sources) & set(document["Sources"])
             for outcome in outcomes
@@ -121,7 +123,7 @@ def _merge(steps: Steps, earlier: Steps, out_dir: Path) -> list[Path]:
 
 def _write_metrics(unit: Unit, outcomes: Sequence[Outcome], out_dir: Path) -> list[Path]:
     steps = _current_steps(outcomes, out_dir)
-    outdated = _merge(steps, _earlier_steps(unit.metrics_path), out_dir)
+    outdated = _merge(steps, _earlier_document(unit.metrics_path)["steps"], out_dir)
     if (
         unit.kind == "combined"
         and judge(steps)["verdict"] == "good"
